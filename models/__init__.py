@@ -1,0 +1,1 @@
+"""What the world does. Nothing here runs inference."""

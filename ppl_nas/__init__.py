@@ -1,0 +1,1 @@
+"""Probabilistic programming for airspace safety and prognostics."""

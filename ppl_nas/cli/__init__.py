@@ -1,0 +1,1 @@
+"""The ``ppl-nas`` command."""

@@ -1,0 +1,42 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ppl_nas.core.cluster import Cluster
+
+
+def _writable(path: Path | None) -> Path | None:
+    from ppl_nas.io.files import check_writable
+
+    if path is not None:
+        check_writable(path)
+    return path
+
+
+def output_option(name: str, summary: str) -> typer.models.OptionInfo:
+    """An option that names a file to write; a bad path is refused before the work starts."""
+    option: typer.models.OptionInfo = typer.Option(
+        name, help=summary, metavar="FILE", callback=_writable
+    )
+    return option
+
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Seed = Annotated[
+    int | None, typer.Option(min=0, help="Fixes the result. Without it, one is drawn and reported.")
+]
+Report = Annotated[Path | None, output_option("--report", "Write a self-contained HTML page.")]
+Workers = Annotated[int | None, typer.Option(min=1, help="Run on this many local Dask workers.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on an existing Dask scheduler.")
+]
+
+
+def cluster_from(workers: int | None, scheduler: str | None) -> Cluster | None:
+    """The cluster that ``--workers`` or ``--scheduler`` asks for, if either does."""
+    if workers is None and scheduler is None:
+        return None
+    return Cluster(workers=workers, scheduler=scheduler)

@@ -1,0 +1,88 @@
+"""Results go to standard output; progress and warnings go to standard error."""
+
+import json
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ppl_nas.core.errors import ResultWarning
+from ppl_nas.core.progress import listening
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
+
+    from ppl_nas.studies.result import Result
+
+LOG_EVERY_S = 5.0
+
+
+def emit(result: "Result", as_json: bool, report: Path | None = None) -> None:
+    """Print a result, and write its page if one is asked for."""
+    if report is not None:
+        from ppl_nas.report import write_report
+
+        write_report(result, report)
+    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result)
+
+
+class _Bars:
+    """A progress bar for each running loop; the display is live only while one runs."""
+
+    def __init__(self) -> None:
+        self._progress: Progress | None = None
+        self._tasks: dict[str, TaskID] = {}
+
+    def __call__(self, description: str, done: int, total: int | None) -> None:
+        from rich.console import Console
+        from rich.markup import escape
+        from rich.progress import Progress
+
+        if self._progress is None:
+            console = Console(stderr=True)
+            self._progress = Progress(console=console, transient=True, redirect_stdout=False)
+            self._progress.start()
+        if description not in self._tasks:
+            self._tasks[description] = self._progress.add_task(escape(description), total=total)
+        self._progress.update(self._tasks[description], completed=done)
+        if done == total:
+            self._progress.remove_task(self._tasks.pop(description))
+        if not self._tasks:
+            self.close()
+
+    def close(self) -> None:
+        if self._progress is not None:
+            self._progress.stop()
+        self._progress = None
+
+
+class _Log:
+    """An occasional line, for standard error that is not a terminal."""
+
+    def __init__(self) -> None:
+        self._last = time.monotonic()
+
+    def __call__(self, description: str, done: int, total: int | None) -> None:
+        if done and total and done < total and time.monotonic() - self._last > LOG_EVERY_S:
+            self._last = time.monotonic()
+            print(f"{description}: {done / total:.0%}", file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *details: object, **more: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+@contextmanager
+def console() -> Iterator[None]:
+    """Show progress and warnings while a command runs."""
+    bars = _Bars()
+    with warnings.catch_warnings(), listening(bars if sys.stderr.isatty() else _Log()):
+        warnings.simplefilter("default", ResultWarning)
+        warnings.showwarning = _show_warning
+        try:
+            yield
+        finally:
+            bars.close()

@@ -1,0 +1,51 @@
+"""The one error for bad input, and the one warning for a doubtful result."""
+
+import difflib
+import os
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """Something the user gave cannot be used. The message reads ``file, place: cause``."""
+
+    def __init__(
+        self, cause: str, file: str | os.PathLike[str] | None = None, place: str | None = None
+    ) -> None:
+        super().__init__(cause, file, place)
+        self.cause = cause
+        self.file = None if file is None else os.fspath(file)
+        self.place = place
+
+    def __str__(self) -> str:
+        where = ", ".join(part for part in (self.file, self.place) if part)
+        return f"{where}: {self.cause}" if where else self.cause
+
+    def in_file(self, file: str | Path) -> "InputError":
+        """The same error, naming ``file`` unless it names one already."""
+        return InputError(self.cause, self.file or file, self.place)
+
+
+class ResultWarning(UserWarning):
+    """A result was computed, but there is a stated reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Raise a :class:`ResultWarning` at the caller's caller."""
+    warnings.warn(message, ResultWarning, stacklevel=3)
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
+    """The error for a name that is not among the known ones, with the nearest as a hint."""
+    names = [str(item) for item in known]
+    nearest = difflib.get_close_matches(str(name), names, n=1)
+    hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
+    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    return InputError(f"unknown {kind} {name!r}{hint}; known: {listed or 'none'}")
+
+
+def require_count(name: str, value: int, least: int = 1) -> None:
+    """Refuse a sample size, or the like, that is not a whole number of at least ``least``."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")

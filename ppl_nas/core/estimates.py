@@ -1,0 +1,145 @@
+"""Monte Carlo estimates, and running sums that give them in constant memory."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Self
+
+import numpy as np
+
+from ppl_nas.core.arrays import Array, Floats
+from ppl_nas.core.errors import InputError, unknown
+
+
+def _normal_quantile(level: float) -> float:
+    if not 0 < level < 1:
+        raise InputError(f"an interval's level lies between 0 and 1, not {level}")
+    return NormalDist().inv_cdf(0.5 + level / 2)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A Monte Carlo figure with its standard error."""
+
+    value: float
+    standard_error: float
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """The normal confidence interval."""
+        half = _normal_quantile(level) * self.standard_error
+        return self.value - half, self.value + half
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        if not 0 < self.standard_error < math.inf:
+            return f"{self.value:.4g} ± {self.standard_error:g}"
+        decimals = max(0, 1 - math.floor(math.log10(self.standard_error)))
+        if decimals > 8:
+            return f"{self.value:.3e} ± {self.standard_error:.1e}"
+        return f"{self.value:.{decimals}f} ± {self.standard_error:.{decimals}f}"
+
+
+@dataclass(frozen=True)
+class Probability(Estimate):
+    """An estimated probability. Its interval has width even when the event was never seen."""
+
+    effective_size: float
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """Wilson's interval, at the number of plain trials that gives this standard error."""
+        z, p = _normal_quantile(level), min(max(self.value, 0.0), 1.0)
+        informative = 0 < p < 1 and self.standard_error > 0
+        trials = p * (1 - p) / self.standard_error**2 if informative else self.effective_size
+        if not trials > 0:
+            return 0.0, 1.0
+        spread = z * z / trials
+        centre = (p + spread / 2) / (1 + spread)
+        half = math.sqrt(spread * p * (1 - p) + spread**2 / 4) / (1 + spread)
+        return (max(centre - half, 0.0) if p > 0 else 0.0), min(centre + half, 1.0)
+
+    def __str__(self) -> str:
+        if self.value == 0:
+            return f"0 (none seen; 95% bound {self.interval()[1]:.2g})"
+        return super().__str__()
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """Means and co-moments of the weight w and of w·x for each named x. Tallies add.
+
+    With ``self_normalised`` a mean is Σwx / Σw, for weights known only up to a constant.
+    Without it a mean is Σwx / n, for weights that are exact likelihood ratios.
+    """
+
+    names: tuple[str, ...]
+    count: int
+    means: Floats
+    comoments: Floats
+    self_normalised: bool
+
+    @classmethod
+    def of(cls, values: Mapping[str, Array], weights: Floats, *, self_normalised: bool) -> Self:
+        """Tally one batch."""
+        terms = np.empty((len(values) + 1, len(weights)))
+        terms[0] = weights
+        for row, column in zip(terms[1:], values.values(), strict=True):
+            np.multiply(column, weights, out=row)
+        means = terms.mean(axis=1)
+        terms -= means[:, None]
+        # einsum sums in a fixed order; BLAS would make the last digits depend on the thread count.
+        comoments = np.einsum("in,jn->ij", terms, terms)
+        return cls(tuple(values), len(weights), means, comoments, self_normalised)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        if (self.names, self.self_normalised) != (other.names, other.self_normalised):
+            raise ValueError("only tallies of the same quantities add")
+        count = self.count + other.count
+        shift = other.means - self.means
+        between = np.outer(shift, shift) * (self.count * other.count / count)
+        means = self.means + shift * (other.count / count)
+        comoments = self.comoments + other.comoments + between
+        return Tally(self.names, count, means, comoments, self.self_normalised)
+
+    def mean(self, name: str) -> Estimate:
+        """The weighted mean of a quantity."""
+        row = self._row(name)
+        if self.self_normalised:
+            return self._ratio(row, 0)
+        return Estimate(float(self.means[row]), self._error(self.comoments[row, row]))
+
+    def probability(self, name: str) -> Probability:
+        """The weighted mean of an indicator."""
+        mean = self.mean(name)
+        return Probability(mean.value, mean.standard_error, self.effective_size())
+
+    def ratio(self, numerator: str, denominator: str) -> Estimate:
+        """The ratio of two means, with a delta-method error that counts their correlation."""
+        return self._ratio(self._row(numerator), self._row(denominator))
+
+    def effective_size(self, name: str | None = None) -> float:
+        """(Σw)² / Σw²; for a named quantity the same of w·x, its effective number of events."""
+        row = 0 if name is None else self._row(name)
+        total = self.means[row] * self.count
+        squares = self.comoments[row, row] + total * self.means[row]
+        return float(total * total / squares) if squares > 0 else 0.0
+
+    def _row(self, name: str) -> int:
+        if name not in self.names:
+            raise unknown("quantity", name, self.names)
+        return self.names.index(name) + 1
+
+    def _ratio(self, top: int, bottom: int) -> Estimate:
+        if self.means[bottom] == 0:
+            return Estimate(math.nan, math.nan)
+        ratio, moments = self.means[top] / self.means[bottom], self.comoments
+        residual = moments[top, top] - 2 * ratio * moments[top, bottom]
+        residual += ratio * ratio * moments[bottom, bottom]
+        return Estimate(float(ratio), self._error(residual) / abs(float(self.means[bottom])))
+
+    def _error(self, comoment: float) -> float:
+        if self.count < 2:
+            return math.nan
+        return math.sqrt(max(comoment, 0.0) / (self.count * (self.count - 1)))

@@ -1,0 +1,30 @@
+"""Where a result came from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from ppl_nas.core.version import VERSION
+
+
+@dataclass(frozen=True)
+class Source:
+    """One input. ``notice`` says that its data is simulated, assumed or illustrative."""
+
+    name: str
+    sha256: str | None = None
+    notice: str | None = None
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """All that is needed to repeat a study. ``settings`` holds JSON values only."""
+
+    sources: tuple[Source, ...] = ()
+    seed: int | None = None
+    settings: Mapping[str, object] = field(default_factory=dict)
+    version: str = VERSION
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        """What every output must say about the data, each once."""
+        return tuple(dict.fromkeys(source.notice for source in self.sources if source.notice))

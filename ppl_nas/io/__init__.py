@@ -1,0 +1,1 @@
+"""File formats, with one tolerant table reader under all tabular input."""

@@ -1,0 +1,62 @@
+"""What every study returns."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from ppl_nas.core.estimates import Estimate
+from ppl_nas.core.provenance import Provenance
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result(ABC):
+    """A study's findings, with where they came from and any reason to doubt them."""
+
+    provenance: Provenance
+    warnings: tuple[str, ...] = ()
+
+    @abstractmethod
+    def _figures(self) -> Mapping[str, object]:
+        """The findings for :meth:`to_dict`. An estimate ``x`` becomes ``x`` and ``x_se``."""
+
+    @abstractmethod
+    def _describe(self) -> str:
+        """The findings as plain text for a terminal."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """What ``--json`` prints: JSON values only, with ``None`` for what is not finite."""
+        record = {
+            **self._figures(),
+            "notices": self.provenance.notices,
+            "warnings": self.warnings,
+            "provenance": asdict(self.provenance),
+        }
+        return dict(to_json_value(record))
+
+    def __repr__(self) -> str:
+        notices = [f"Note: {notice}" for notice in self.provenance.notices]
+        return "\n".join([*notices, self._describe()])
+
+
+def to_json_value(value: object) -> Any:
+    """``value`` in the types that JSON has."""
+    if isinstance(value, Mapping):
+        record = {}
+        for key, item in value.items():
+            if isinstance(item, Estimate):
+                record[str(key)] = to_json_value(item.value)
+                record[f"{key}_se"] = to_json_value(item.standard_error)
+            else:
+                record[str(key)] = to_json_value(item)
+        return record
+    if isinstance(value, np.ndarray | np.generic):
+        return to_json_value(value.tolist())
+    if isinstance(value, list | tuple):
+        return [to_json_value(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

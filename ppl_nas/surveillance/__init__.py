@@ -1,0 +1,1 @@
+"""From radar reports to tracks, encounters and counts."""
