@@ -1,1 +1,54 @@
-"""Probabilistic programming for airspace safety and prognostics."""
+"""Probabilistic programming for airspace safety and prognostics.
+
+The types that every part shares are here. They load on first use, so importing is instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from ppl_nas.core.version import VERSION
+
+if TYPE_CHECKING:
+    from ppl_nas.core.cluster import Cluster
+    from ppl_nas.core.errors import InputError, ResultWarning
+    from ppl_nas.core.estimates import Estimate, Probability
+    from ppl_nas.core.labels import Label, label
+    from ppl_nas.core.model import Model
+    from ppl_nas.core.networks import Family
+    from ppl_nas.core.sample import WeightedSample
+    from ppl_nas.core.seeding import seeded
+
+__version__ = VERSION
+__all__ = [
+    "Cluster",
+    "Estimate",
+    "Family",
+    "InputError",
+    "Label",
+    "Model",
+    "Probability",
+    "ResultWarning",
+    "WeightedSample",
+    "label",
+    "seeded",
+]
+
+_MODULES = {
+    "Cluster": "cluster",
+    "Estimate": "estimates",
+    "Family": "networks",
+    "InputError": "errors",
+    "Label": "labels",
+    "Model": "model",
+    "Probability": "estimates",
+    "ResultWarning": "errors",
+    "WeightedSample": "sample",
+    "label": "labels",
+    "seeded": "seeding",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'ppl_nas' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"ppl_nas.core.{_MODULES[name]}"), name)

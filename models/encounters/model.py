@@ -1,0 +1,162 @@
+"""An encounter model: variables, and the counts of an initial and a transition network."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ppl_nas.core.errors import InputError, unknown
+from ppl_nas.core.networks import Family, from_pgmpy, sort_families, to_pgmpy
+from ppl_nas.core.provenance import Source
+from ppl_nas.models.encounters.variables import Variable, name_of, next_name
+
+if TYPE_CHECKING:
+    from pgmpy.models import DiscreteBayesianNetwork
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EncounterModel:
+    """The contents of one of MIT Lincoln Laboratory's parameter files, and a Dirichlet prior.
+
+    ``initial`` has a family of counts for each variable. ``transition`` has one for each dynamic
+    variable ``x``, named ``x_next``; it is empty if there is no transition network. With
+    ``reverse_time`` that network steps into the past.
+    """
+
+    variables: tuple[Variable, ...]
+    initial: tuple[Family, ...]
+    transition: tuple[Family, ...] = ()
+    alpha: float = 1.0
+    reverse_time: bool = False
+    source: Source | None = None
+    edited: frozenset[str] = frozenset()
+    """Families that hold probabilities from :meth:`with_networks` in place of counts."""
+
+    def __post_init__(self) -> None:
+        nodes = self.names + tuple(family.variable for family in self.transition)
+        for name, count in Counter(nodes).items():
+            if count > 1:
+                raise InputError(f"two variables are named {name}")
+        if sorted(family.variable for family in self.initial) != sorted(self.names):
+            raise InputError(f"the initial network must have the nodes {', '.join(self.names)}")
+        bins = {variable.name: variable.bins for variable in self.variables}
+        _check_families(self.initial, bins)
+        following = {next_name(name): bins[name] for name in self.dynamic}
+        _check_families(self.transition, bins | following)
+        self.initial[0].with_prior(self.alpha)
+
+    def __repr__(self) -> str:
+        origin = f"{self.source.name}: " if self.source else ""
+        return f"EncounterModel({origin}{', '.join(self.names)})"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The variables' names, in the file's order."""
+        return tuple(variable.name for variable in self.variables)
+
+    @property
+    def dynamic(self) -> tuple[str, ...]:
+        """The names of the variables that change from second to second."""
+        nodes = {family.variable for family in self.transition}
+        return tuple(name for name in self.names if next_name(name) in nodes)
+
+    def variable(self, name: str) -> Variable:
+        """A variable by its name or by its label in the file."""
+        if name_of(name) not in self.names:
+            raise unknown("variable", name, self.names)
+        return self.variables[self.names.index(name_of(name))]
+
+    def with_alpha(self, alpha: float) -> "EncounterModel":
+        """The same counts under another prior. At zero, a row without counts is uniform."""
+        return replace(self, alpha=alpha)
+
+    def initial_network(self) -> "DiscreteBayesianNetwork":
+        """A new pgmpy network of the initial distribution. States are bins, from 1."""
+        return to_pgmpy(self._probabilities(self.initial))
+
+    def transition_network(self) -> "DiscreteBayesianNetwork":
+        """A new pgmpy network of one second's step. The first slice has uniform placeholders."""
+        if not self.transition:
+            raise InputError("this model has no transition network")
+        present = [Family(v.name, (), np.full(v.bins, 1 / v.bins)) for v in self.variables]
+        return to_pgmpy([*present, *self._probabilities(self.transition)])
+
+    def with_networks(
+        self,
+        *,
+        initial: "DiscreteBayesianNetwork | None" = None,
+        transition: "DiscreteBayesianNetwork | None" = None,
+    ) -> "EncounterModel":
+        """The model with networks that were edited in pgmpy.
+
+        A changed table is used as it stands, with no prior. It has no counts, so the model can
+        then be sampled but neither scored nor written.
+        """
+        model = self
+        if initial is not None:
+            families, edited = self._merge(_bin_families(initial), self.initial)
+            model = replace(model, initial=families, edited=model.edited | edited)
+        if transition is not None:
+            second_slice = [f for f in _bin_families(transition) if f.variable not in self.names]
+            if any(transition.get_parents(name) for name in self.names if name in transition):
+                raise InputError("the first slice of a transition network cannot have parents")
+            families, edited = self._merge(second_slice, self.transition)
+            model = replace(model, transition=families, edited=model.edited | edited)
+        return model
+
+    def _require_counts(self, purpose: str) -> None:
+        if self.edited:
+            raise InputError(
+                f"{purpose} needs counts, but the tables of {', '.join(sorted(self.edited))} "
+                "were edited as probabilities; save the network with pgmpy instead"
+            )
+
+    def _probabilities(self, families: tuple[Family, ...]) -> tuple[Family, ...]:
+        return tuple(f if f.variable in self.edited else f.with_prior(self.alpha) for f in families)
+
+    def _merge(
+        self, given: list[Family], own: tuple[Family, ...]
+    ) -> tuple[tuple[Family, ...], frozenset[str]]:
+        """``given``, except that an unchanged family keeps its counts."""
+        counts = {family.variable: family for family in own}
+        before = {family.variable: family for family in self._probabilities(own)}
+        edited = frozenset(f.variable for f in given if not _same(f, before.get(f.variable)))
+        return tuple(f if f.variable in edited else counts[f.variable] for f in given), edited
+
+
+def _same(family: Family, other: Family | None) -> bool:
+    if other is None or (family.parents, family.table.shape) != (other.parents, other.table.shape):
+        return False
+    return bool(np.allclose(family.table, other.table, rtol=1e-12, atol=0))
+
+
+def _bin_families(network: "DiscreteBayesianNetwork") -> list[Family]:
+    """The families of a network whose states are bins, each axis in the order of the bins."""
+    families, states = from_pgmpy(network)
+    order = {}
+    for name, own in states.items():
+        # pgmpy numbers states from 0 when a table is given none.
+        if set(own) != set(range(1, len(own) + 1)) and tuple(own) != tuple(range(len(own))):
+            raise InputError(f"the states of {name} must be its bins 1 to {len(own)}, not {own}")
+        order[name] = np.argsort(np.array(own))
+    return [
+        replace(f, table=f.table[np.ix_(*(order[name] for name in (*f.parents, f.variable)))])
+        for f in families
+    ]
+
+
+def _check_families(families: tuple[Family, ...], bins: dict[str, int]) -> None:
+    for family in families:
+        members = (*family.parents, family.variable)
+        for name in members:
+            if name not in bins:
+                raise unknown("variable", name, bins)
+        shape = tuple(bins[name] for name in members)
+        if family.table.shape != shape:
+            raise InputError(
+                f"the table of {family.variable} has shape {family.table.shape}, not {shape}"
+            )
+        if not (np.isfinite(family.table) & (family.table >= 0)).all():
+            raise InputError(f"the table of {family.variable} holds a negative or infinite count")
+    sort_families(families)

@@ -1,0 +1,87 @@
+"""The variables of an encounter model: their names, bins and units."""
+
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ppl_nas.core.arrays import Array, Floats, Ints
+from ppl_nas.core.errors import InputError
+
+UNITS = {
+    "v": "kt",
+    "vdot": "kt/s",
+    "hdot": "ft/min",
+    "psi": "deg",
+    "psidot": "deg/s",
+    "beta": "deg",
+    "hmd": "NM",
+    "vmd": "ft",
+}
+
+
+def name_of(label: str) -> str:
+    r"""A plain name for a LaTeX label: ``\dot \psi_1`` is ``psidot_1``, ``\chi`` is ``chi``."""
+    dotted = re.sub(r"\\dot\s*\{?\s*\\?([A-Za-z]+)\}?", r"\1dot", label.strip())
+    return re.sub(r"\s+", "_", re.sub(r"[\\{}$]", "", dotted).strip())
+
+
+def next_name(name: str) -> str:
+    """A dynamic variable's node in the second slice of the transition network."""
+    return f"{name}_next"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One variable. ``edges`` bounds its bins, or is ``None`` when its value is the bin number.
+
+    ``label`` is its spelling in a parameter file. ``resample_rate`` is the chance in each second
+    of a new value within an unchanged bin.
+    """
+
+    label: str
+    bins: int
+    edges: tuple[float, ...] | None = None
+    resample_rate: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not self.name or re.search(r'["\n]', self.label):
+            raise InputError(f"{self.label!r} cannot be a variable's label")
+        if self.bins < 1:
+            raise InputError(f"{self.name} needs at least one bin")
+        if not 0 <= self.resample_rate <= 1:
+            raise InputError(f"the resample rate of {self.name} is not between 0 and 1")
+        if self.edges is None:
+            return
+        object.__setattr__(self, "edges", tuple(float(edge) for edge in self.edges))
+        if len(self.edges) != self.bins + 1:
+            raise InputError(
+                f"{self.name} has {self.bins} bins, so it needs {self.bins + 1} boundaries, "
+                f"not {len(self.edges)}"
+            )
+        if not np.isfinite(self.edges).all() or any(a >= b for a, b in pairwise(self.edges)):
+            raise InputError(f"the boundaries of {self.name} must be finite and must increase")
+
+    @property
+    def name(self) -> str:
+        return name_of(self.label)
+
+    @property
+    def unit(self) -> str:
+        """The unit by the convention of MIT's models, or "" for a name that they do not use."""
+        return UNITS.get(re.sub(r"_[12]$", "", self.name), "") if self.edges else ""
+
+    def ranges(self) -> tuple[Floats, Floats]:
+        """Each bin's lowest value and width. A bin with zero strictly inside it gives zero."""
+        if self.edges is None:
+            return np.arange(1.0, self.bins + 1), np.zeros(self.bins)
+        low, high = np.array(self.edges[:-1]), np.array(self.edges[1:])
+        spans_zero = (low < 0) & (high > 0)
+        return np.where(spans_zero, 0.0, low), np.where(spans_zero, 0.0, high - low)
+
+    def bin_of(self, values: Array | float) -> Ints:
+        """The bin, from 1, of each value. Values past either end fall in the end bins."""
+        if self.edges is None:
+            return np.asarray(values, dtype=np.int64)
+        return np.asarray(np.searchsorted(self.edges[1:-1], values, side="right") + 1)
