@@ -1,0 +1,230 @@
+"""CSV and its relatives. Arrow splits regular stretches; Python's csv module takes the rest."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv as arrow_csv
+
+from ppl_nas.core.errors import InputError
+from ppl_nas.io.tables import headers
+from ppl_nas.io.tables.grid import (
+    MAX_CELL_CHARACTERS,
+    Block,
+    Cells,
+    Grid,
+    blank_rows,
+    check_width,
+    shown,
+    without_rows,
+)
+from ppl_nas.io.tables.guard import unguard_text
+from ppl_nas.io.tables.spec import Column, TableOptions
+from ppl_nas.io.tables.streams import TextReader, open_bytes
+
+BLOCK_CHARACTERS = 2**21
+
+_HEAD_CHARACTERS = 2**20
+_SEPARATORS = ",;\t|"
+_DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+
+
+def open_delimited(file: Path, columns: Sequence[Column], options: TableOptions) -> Grid:
+    """Find the separator and the header from the first lines."""
+    lines: list[str] = []
+    with open_bytes(file) as stream:
+        reader = TextReader(stream, options.encoding)
+        size = filled = 0
+        while filled < headers.HEAD_ROWS and size < _HEAD_CHARACTERS and (line := reader.read()):
+            lines.append(line)
+            size += len(line)
+            filled += line.strip()[:1] not in "#"
+    separators = _SEPARATORS
+    for at, line in enumerate(lines[:5]):
+        if declared := _DECLARED.fullmatch(line.strip("\r\n ")):
+            separators, lines[at] = declared[1], "\n"
+    trials = [_try_separator(lines, separator, columns) for separator in separators]
+    _, separator, header = max(trials, key=lambda trial: trial[0])
+    if header is None:
+        raise InputError("is empty: it has no header")
+    check_width(len(header.cells))
+    headers.check_is_header(header, columns, "line")
+    notices = (headers.notice_in(_comment(line, separator)) for line in lines[: header.line - 1])
+    body = _Body(file, options.encoding, separator, header)
+    return Grid(
+        [unguard_text(name) for name in header.cells],
+        body.blocks,
+        row_word="line",
+        header_line=header.line,
+        notices=tuple(filter(None, notices)),
+        usual_point=separator != ";",
+        guarded=True,
+    )
+
+
+def _comment(line: str, separator: str) -> str:
+    """A comment line without the quotes and empty cells that a spreadsheet adds to it."""
+    text = line.strip().rstrip(separator + " ")
+    if text.startswith('"'):
+        return separator.join(next(csv.reader([text], delimiter=separator)))
+    return text
+
+
+def _try_separator(
+    lines: Sequence[str], separator: str, columns: Sequence[Column]
+) -> tuple[tuple[float, ...], str, headers.Row | None]:
+    """The header under one separator, and how well the first lines then form a table."""
+    rows: list[headers.Row] = []
+    at, leading = 0, True
+    while at < len(lines):
+        start = lines[at].lstrip()
+        is_comment = leading and start.startswith(("#", '"# '))
+        # A quote in a comment opens nothing.
+        rest = lines[at : at + 1] if is_comment else lines[at:]
+        parser = csv.reader(rest, delimiter=separator, skipinitialspace=True)
+        try:
+            cells = next(parser)
+        except csv.Error:
+            if not rows:
+                raise _too_long(at + 1) from None
+            break
+        check_width(len(cells))
+        rows.append(headers.Row.of(at + 1, at + parser.line_num, cells, is_comment))
+        leading &= is_comment or rows[-1].filled < 2
+        at += parser.line_num
+    header = headers.find_header(rows, columns)
+    if header is None:
+        return (-1,), separator, None
+    width = len(header.cells)
+    below = [row for row in rows if row.line > header.line and row.cells]
+    fitting = sum(len(row.cells) <= width for row in below) / len(below) if below else 1
+    named = header.numbers < header.filled
+    several = header.filled > 1 and (not below or any(len(row.cells) > 1 for row in below))
+    score = (headers.count_matches(header, columns), several and named, fitting, several, width)
+    return score, separator, header
+
+
+def _too_long(line: int) -> InputError:
+    cause = f"a cell is longer than the limit of {MAX_CELL_CHARACTERS:,} characters"
+    return InputError(f"{cause}, or a quote is never closed", place=f"line {line}")
+
+
+@dataclass(frozen=True)
+class _Body:
+    """The rows below the header."""
+
+    file: Path
+    encoding: str | None
+    separator: str
+    header: headers.Row
+
+    def blocks(self, positions: Sequence[int]) -> Iterator[Block]:
+        with open_bytes(self.file) as stream:
+            reader = TextReader(stream, self.encoding)
+            for _ in range(self.header.last_line):
+                reader.read()
+            first = reader.lines_read + 1
+            while text := reader.read(BLOCK_CHARACTERS):
+                count = reader.lines_read + 1 - first
+                block = self._split_regular(text, first, count, positions)
+                yield block or self._split_irregular(text, first, count, positions, reader)
+                first = reader.lines_read + 1
+
+    def _split_regular(
+        self, text: str, first: int, count: int, positions: Sequence[int]
+    ) -> Block | None:
+        """The block, if each line is one row of the right width."""
+        if '"' in text and (
+            f'{self.separator} "' in text
+            or (' "' in text
+            and re.search(rf'(?m)(^|{re.escape(self.separator)}) +"', text))
+        ):
+            return None
+        width = len(self.header.cells)
+        top = re.match(r"[^\r\n]*", text)
+        padding = len(top[0]) - len(top[0].rstrip(self.separator)) if top else 0
+        found = max(width, top[0].count(self.separator) + 1) if top and padding else width
+        # An open quote would swallow the added empty line, and the count would show it.
+        data = text.encode() + (b"\n" if text.endswith("\n") else b"\n\n")
+        beyond = range(width, found)
+        parsed = self._parse(data, found, [*positions, *beyond] or [0])
+        if parsed is None or len(next(iter(parsed.values()))) != count + 1:
+            return None
+        if beyond and not blank_rows([parsed[at] for at in beyond], count + 1).all():
+            return None
+        cells = {at: Cells(parsed[at][:count]) for at in positions}
+        blank = blank_rows([values[:count] for values in parsed.values()], count)
+        if blank.any() and len(parsed) < found:
+            whole = self._parse(data, found, range(found)) or {}
+            blank = blank_rows([values[:count] for values in whole.values()], count)
+        return without_rows(Block(np.arange(first, first + count), cells), blank)
+
+    def _parse(self, data: bytes, width: int, wanted: Sequence[int]) -> dict[int, pa.Array] | None:
+        names = [str(at) for at in wanted]
+        try:
+            table = arrow_csv.read_csv(
+                pa.BufferReader(data),
+                arrow_csv.ReadOptions(
+                    column_names=[str(at) for at in range(width)],
+                    block_size=len(data) + 1,
+                    use_threads=False,
+                ),
+                arrow_csv.ParseOptions(
+                    delimiter=self.separator, newlines_in_values=True, ignore_empty_lines=False
+                ),
+                arrow_csv.ConvertOptions(
+                    column_types=dict.fromkeys(names, pa.string()),
+                    include_columns=names,
+                    check_utf8=False,
+                ),
+            )
+        except (pa.ArrowInvalid, ValueError):
+            return None
+        return {at: table[str(at)].combine_chunks() for at in wanted}
+
+    def _split_irregular(
+        self, text: str, first: int, count: int, positions: Sequence[int], reader: TextReader
+    ) -> Block:
+        """Row by row. A quoted cell that runs past the block draws more lines from the file."""
+        ended = False
+
+        def source() -> Iterator[str]:
+            nonlocal ended
+            yield from io.StringIO(text, newline="")
+            yield from iter(reader.read, "")
+            ended = True
+
+        parser = csv.reader(source(), delimiter=self.separator, skipinitialspace=True)
+        width = len(self.header.cells)
+        rows, lines = [], []
+        while parser.line_num < count:
+            line = first + parser.line_num
+            try:
+                row = next(parser)
+            except csv.Error:
+                raise _too_long(line) from None
+            if ended:
+                raise InputError("a quote is never closed", place=f"line {line}")
+            if not "".join(row).strip():
+                continue
+            if len(row) != width and (len(row) < width or "".join(row[width:]).strip()):
+                raise self._ragged(row, line)
+            rows.append(row)
+            lines.append(line)
+        cells = {at: Cells(pa.array([row[at] for row in rows], pa.string())) for at in positions}
+        return Block(np.array(lines, dtype=np.int64), cells)
+
+    def _ragged(self, row: Sequence[str], line: int) -> InputError:
+        names = self.header.cells
+        if len(row) < len(names):
+            detail = f"it ends at {shown(row[-1])}, before column {shown(names[len(row)])}"
+        else:
+            extra = next(cell for cell in row[len(names) :] if cell.strip())
+            detail = f"{shown(extra)} comes after the last column, {shown(names[-1])}"
+        cause = f"the header on line {self.header.line} has {len(names)} cells"
+        return InputError(f"{cause} but this row has {len(row)}: {detail}", place=f"line {line}")

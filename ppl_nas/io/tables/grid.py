@@ -1,0 +1,158 @@
+"""The form that every file format is brought to: a header, and blocks of unconverted cells."""
+
+import datetime
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from ppl_nas.core.errors import InputError
+
+MAX_COLUMNS = 20_000
+MAX_CELL_CHARACTERS = 100_000
+BLOCK_ROWS = 65_536
+
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Part of a column. In text, ``stored`` marks what the file held as a true number."""
+
+    values: pa.Array
+    stored: Mask | None = None
+
+    @property
+    def is_text(self) -> bool:
+        return bool(pa.types.is_string(self.values.type))
+
+    def select(self, rows: Mask) -> "Cells":
+        return Cells(self.values.filter(rows), None if self.stored is None else self.stored[rows])
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some rows: their line numbers, and their cells by position in the header."""
+
+    lines: NDArray[np.int64]
+    cells: dict[int, Cells]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """An opened table. ``blocks(positions)`` starts from the top each time, and skips blank rows.
+
+    ``usual_point`` says that ``1.234`` has a decimal point unless another cell shows otherwise.
+    ``guarded`` says that text may carry the apostrophe that keeps it from running as a formula.
+    """
+
+    header: list[str]
+    blocks: Callable[[Sequence[int]], Iterator[Block]]
+    row_word: str = "row"
+    header_line: int | None = None
+    notices: tuple[str, ...] = ()
+    usual_point: bool = True
+    guarded: bool = False
+
+
+class CellError(Exception):
+    """A cell cannot be used; the reader adds the file, line and column."""
+
+    def __init__(self, row: int, cause: str) -> None:
+        super().__init__(row, cause)
+        self.row = row
+        self.cause = cause
+
+
+def shown(value: object) -> str:
+    """A value as a message quotes it."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def refuse_any(bad: Mask, cells: Cells, cause: str) -> None:
+    """Raise for the first ``bad`` cell. ``cause`` follows its value."""
+    if bad.any():
+        row = int(bad.argmax())
+        raise CellError(row, f"{shown(cells.values[row])} {cause}")
+
+
+def mask_of(flags: pa.Array, null: bool = False) -> Mask:
+    """Arrow's booleans as numpy's."""
+    mask: Mask = flags.fill_null(null).to_numpy(zero_copy_only=False)
+    return mask
+
+
+def check_width(count: int) -> None:
+    if count > MAX_COLUMNS:
+        raise InputError(f"has more than the limit of {MAX_COLUMNS:,} columns")
+
+
+def blank_rows(columns: Sequence[pa.Array], count: int) -> Mask:
+    """The rows in which every one of ``columns`` is empty."""
+    blank = np.ones(count, dtype=bool)
+    for values in columns:
+        if pa.types.is_string(values.type):
+            blank &= mask_of(pc.equal(pc.utf8_trim_whitespace(values), ""), null=True)
+        else:
+            blank &= mask_of(values.is_null(nan_is_null=True))
+        if not blank.any():
+            break
+    return blank
+
+
+def without_rows(block: Block, dropped: Mask) -> Block:
+    if not dropped.any():
+        return block
+    kept = ~dropped
+    return Block(block.lines[kept], {at: cells.select(kept) for at, cells in block.cells.items()})
+
+
+def cells_from_arrow(values: pa.Array | pa.ChunkedArray) -> Cells:
+    """Bring Arrow's many layouts down to the few that the converters know."""
+    if isinstance(values, pa.ChunkedArray):
+        values = values.combine_chunks()
+    if pa.types.is_dictionary(values.type):
+        values = values.dictionary_decode()
+    kind = values.type
+    if pa.types.is_integer(kind) or pa.types.is_boolean(kind) or pa.types.is_timestamp(kind):
+        return Cells(values)
+    if pa.types.is_floating(kind):
+        return Cells(values.cast(pa.float64()))
+    if kind in (pa.string(), pa.large_string(), pa.string_view(), pa.null()):
+        return Cells(values.cast(pa.string()))
+    return cells_from_objects(values.to_pylist())
+
+
+def cell_text(value: Any) -> str | None:
+    """A Python value as a cell would spell it."""
+    if isinstance(value, str):
+        return value
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return None
+    if isinstance(value, bool | np.bool_):
+        return "true" if value else "false"
+    if isinstance(value, float | np.floating):
+        return repr(float(value)).removesuffix(".0")
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def cells_from_objects(values: Sequence[Any]) -> Cells:
+    """Cells of any mixture of Python types."""
+    kinds = set(map(type, values)) - {type(None)}
+    try:
+        if kinds == {float} or kinds == {bool}:
+            return Cells(pa.array(values, from_pandas=True))
+        if kinds <= {str}:
+            return Cells(pa.array(values, pa.string()))
+        stored = np.array([pd.api.types.is_number(value) for value in values], dtype=bool)
+        return Cells(pa.array([cell_text(value) for value in values], pa.string()), stored)
+    except UnicodeError:
+        raise InputError("holds text that is not valid Unicode") from None

@@ -1,0 +1,151 @@
+"""Finding the header among the first rows, and the wanted columns in the header."""
+
+import difflib
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ppl_nas.core.errors import InputError
+from ppl_nas.io.tables.grid import shown
+from ppl_nas.io.tables.spec import Column, header_key
+
+HEAD_ROWS = 200
+
+_NOTICE = re.compile(r"#\s*notice\s*:\s*(.*\S)", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
+
+
+@dataclass(frozen=True)
+class Row:
+    """One of the first rows: its trimmed cells, up to the last that is not empty."""
+
+    line: int
+    last_line: int
+    cells: list[str]
+    is_comment: bool
+
+    @classmethod
+    def of(cls, line: int, last_line: int, cells: Sequence[str], is_comment: bool) -> "Row":
+        trimmed = [cell.strip() for cell in cells]
+        while trimmed and not trimmed[-1]:
+            trimmed.pop()
+        if is_comment and trimmed:
+            trimmed[0] = trimmed[0].lstrip("# ")
+        return cls(line, last_line, trimmed, is_comment)
+
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.cells))
+
+    @property
+    def numbers(self) -> int:
+        return sum(bool(_NUMBER.fullmatch(cell)) for cell in self.cells)
+
+
+def notice_in(comment: str) -> str | None:
+    """What a ``# notice: ...`` line says."""
+    found = _NOTICE.match(comment.strip())
+    return found[1] if found else None
+
+
+def count_matches(row: Row, columns: Sequence[Column]) -> int:
+    """How many of ``columns`` the row names."""
+    keys = set(map(header_key, row.cells)) if columns else set()
+    return sum(any(header_key(name) in keys for name in column.spellings) for column in columns)
+
+
+def find_header(rows: Sequence[Row], columns: Sequence[Column]) -> Row | None:
+    """The row that names most of ``columns``, or else the first that is shaped like a header."""
+    body = [row for row in rows if row.cells and not row.is_comment]
+    shaped = _first_below_titles(body) if body else None
+    best, most = shaped, count_matches(shaped, columns) if shaped else 0
+    for row in body:
+        if most == len(columns):
+            break
+        # A word in the data must not pass for the header, and hide the rows above it.
+        needed = 1 if shaped and row.line < shaped.line else min(2, len(columns))
+        if (matches := count_matches(row, columns)) > most and matches >= needed:
+            best, most = row, matches
+    # numpy.savetxt writes its header as the last comment.
+    above = [row for row in rows if row.is_comment and body and row.line < body[0].line]
+    if above and most == 0:
+        last, first = above[-1], body[0]
+        heads_numbers = first.numbers == first.filled == last.filled > 1 and not last.numbers
+        if count_matches(last, columns) or (heads_numbers and not _is_counting(first)):
+            return last
+    return best
+
+
+def _first_below_titles(body: Sequence[Row]) -> Row:
+    width = Counter(len(row.cells) for row in reversed(body)).most_common(1)[0][0]
+    wide = (
+        next(row for row in body if len(row.cells) >= width and row.filled >= min(2, width))
+        if any(len(row.cells) >= width and row.filled >= min(2, width) for row in body)
+        else body[0]
+    )
+    above = [row for row in body if row.line < wide.line]
+    if wide.numbers and above:
+        # The first full row is data, so the header is too short for it: say that, later.
+        return above[-1]
+    several = [row for row in above if row.filled > 1]
+    if several and several[-1].last_line + 1 == wide.line:
+        set_apart = any(row.numbers for row in body if row.line > wide.line)
+        return wide if set_apart else several[-1]
+    return wide
+
+
+def _is_counting(row: Row) -> bool:
+    """Whether the row reads 0, 1, 2 ..., as pandas names columns that have no names."""
+    return row.cells == [str(position) for position in range(len(row.cells))]
+
+
+def check_is_header(row: Row, columns: Sequence[Column], row_word: str) -> None:
+    """Refuse a table that starts with data, whose first row would otherwise be lost."""
+    if row.numbers == row.filled and not _is_counting(row) and not count_matches(row, columns):
+        needed = ", ".join(column.name for column in columns if column.required)
+        cause = "has numbers where a header should name the columns"
+        raise InputError(cause + (f" ({needed})" if needed else ""), place=f"{row_word} {row.line}")
+
+
+def locate(header: Sequence[str], columns: Sequence[Column]) -> dict[int, Column]:
+    """The position of each of ``columns`` that is present, in the order they were asked for."""
+    repeated = [name for name, count in Counter(header).items() if name and count > 1]
+    if repeated:
+        raise InputError(f"the header has the column {shown(repeated[0])} more than once")
+    found: dict[Column, int] = {}
+    keys = [header_key(name) for name in header]
+    # Headers that are spelt exactly go first, so that variables named "a" and "A" can both be read.
+    exact = {column.name for column in columns} & set(header)
+    for rank in range(max((len(column.spellings) for column in columns), default=0)):
+        for column in columns:
+            if column in found or rank >= len(column.spellings):
+                continue
+            key = header_key(column.spellings[rank])
+            taken = set(found.values())
+            hits = [
+                at
+                for at, name in enumerate(header)
+                if keys[at] == key
+                and at not in taken
+                and (name == column.name or name not in exact)
+            ]
+            if len(hits) > 1:
+                first, second = (shown(header[at]) for at in hits[:2])
+                raise InputError(f"the headers {first} and {second} both mean {column.name!r}")
+            if hits:
+                found[column] = hits[0]
+    absent = [column for column in columns if column.required and column not in found]
+    if absent:
+        spare = [name for at, name in enumerate(header) if name and at not in found.values()]
+        wanted = ", ".join(repr(column.name) + hint(column.name, spare) for column in absent)
+        names = [shown(name) for name in header if name]
+        listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+        raise InputError(f"has no column {wanted}; its columns are {listed or 'none'}")
+    return {found[column]: column for column in columns if column in found}
+
+
+def hint(name: str, spare: Sequence[str]) -> str:
+    by_key = {header_key(other): other for other in spare}
+    nearest = difflib.get_close_matches(header_key(name), by_key, n=1, cutoff=0.7)
+    return f" (is it {shown(by_key[nearest[0]])}?)" if nearest else ""

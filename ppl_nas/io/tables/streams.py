@@ -1,0 +1,98 @@
+"""The bytes and the text of a file that may be gzipped, in whatever encoding it came."""
+
+import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, cast
+
+from ppl_nas.core.errors import InputError
+from ppl_nas.io.files import detect_encoding
+
+MAX_LINE_CHARACTERS = 4 * 2**20
+_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
+
+
+@contextmanager
+def open_bytes(file: Path) -> Iterator[IO[bytes]]:
+    """The content of a file. Gzip is known by its first bytes, whatever the file is called."""
+    with file.open("rb") as stream:
+        if not stream.peek(2).startswith(b"\x1f\x8b"):
+            yield stream
+            return
+        try:
+            with gzip.GzipFile(fileobj=stream) as unpacked:
+                yield cast(IO[bytes], unpacked)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise InputError(f"is a gzip file that is truncated or damaged ({error})") from None
+
+
+def count_line_ends(text: str) -> int:
+    ends = text.count("\n")
+    return ends + text.count("\r") - text.count("\r\n") if "\r" in text else ends
+
+
+class TextReader:
+    """Reads whole lines, and counts them.
+
+    A file with no byte-order mark is UTF-8 or Windows-1252, and the first character beyond ASCII
+    tells which, however far down it comes.
+    """
+
+    def __init__(self, stream: IO[bytes], encoding: str | None) -> None:
+        start = stream.read(256)
+        stream.seek(0)
+        detected = detect_encoding(start)
+        if start.startswith(_MARKS):
+            encoding = detected if detected != "cp1252" else "utf-8-sig"
+        elif encoding is None and detected.startswith("utf-16"):
+            encoding = detected
+        self._guessing = encoding is None
+        self.encoding = encoding or "latin-1"
+        self._text = io.TextIOWrapper(stream, self.encoding, "surrogateescape", newline="")
+        self._settled: str | None = None
+        self.lines_read = 0
+
+    def read(self, characters: int = 0) -> str:
+        """About so many characters, and the rest of the line; nothing at the end of the file."""
+        try:
+            text = self._text.read(characters)
+            rest = self._text.readline(MAX_LINE_CHARACTERS + 1)
+        except UnicodeError:
+            raise self._not_text("") from None
+        if len(rest) > MAX_LINE_CHARACTERS:
+            cause = f"is longer than the limit of {MAX_LINE_CHARACTERS:,} characters"
+            raise InputError(cause, place=self._place(text))
+        text += rest
+        if "\0" in text:
+            raise self._not_text(text[: text.index("\0")])
+        if not text.isascii():
+            text = self._decoded(text)
+        self.lines_read += count_line_ends(text) + (text[-1:] not in "\r\n")
+        return text
+
+    def _decoded(self, text: str) -> str:
+        if not self._guessing:
+            try:
+                text.encode()
+            except UnicodeEncodeError as error:
+                raise self._not_text(text[: error.start]) from None
+            return text
+        data = text.encode("latin-1")
+        if self._settled is None:
+            self._settled = self.encoding = detect_encoding(data + b"\n").removesuffix("-sig")
+        try:
+            return data.decode(self._settled)
+        except UnicodeDecodeError as error:
+            raise self._not_text(text[: error.start]) from None
+
+    def _place(self, before: str) -> str:
+        return f"line {self.lines_read + count_line_ends(before) + 1}"
+
+    def _not_text(self, before: str) -> InputError:
+        expected = "plain" if self.encoding == "latin-1" else self.encoding.removesuffix("-sig")
+        cause = f"is not {expected} text; if the file is a table, name its encoding with --encoding"
+        return InputError(cause, place=self._place(before))
