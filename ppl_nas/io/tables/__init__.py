@@ -8,6 +8,7 @@ CSV, TSV, JSON records (each also gzipped), Parquet, xlsx and DataFrames give th
 What could be read in two ways is refused, and the message names the option that settles it.
 """
 
+from ppl_nas.io.tables.reader import TableInput as TableInput
 from ppl_nas.io.tables.reader import iter_table as iter_table
 from ppl_nas.io.tables.reader import read_header as read_header
 from ppl_nas.io.tables.reader import read_table
