@@ -1,31 +1,81 @@
-"""Labels: named Boolean functions of state, such as ``failed`` or ``conflict``."""
+"""Labels: named Boolean functions of state, such as ``failed`` or ``conflict``.
+
+A plain label is tested at each step. One that also knows when it holds between two steps gives
+exact times, and misses nothing that comes and goes within a step::
+
+    hot = Label.above("temperature", 90.0)
+    dry = Label.below("oil", 0.2)
+    seized = hot & dry & ~Label(lambda state: state["stopped"])
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 
+from ppl_nas.core.errors import InputError, unknown
+from ppl_nas.core.spans import Spans
+
 State = Mapping[str, torch.Tensor]
 """Named tensors, each with a leading sample dimension."""
 
+Quantity = str | Callable[[State], torch.Tensor]
+
 
 class Label:
-    """A test of state that gives one Boolean for each sample. Combine with ``&``, ``|``, ``~``."""
+    """A test of state that gives one Boolean for each sample. Combine with ``&``, ``|``, ``~``.
 
-    def __init__(self, holds: Callable[[State], torch.Tensor]) -> None:
+    ``between(before, after)`` gives the :class:`Spans` of a step in which the label holds.
+    Without it, the label keeps its value from one step until the next.
+    """
+
+    def __init__(
+        self,
+        holds: Callable[[State], torch.Tensor],
+        *,
+        between: Callable[[State, State], Spans] | None = None,
+    ) -> None:
         self._holds = holds
+        self._between = between
+
+    @staticmethod
+    def above(quantity: Quantity, limit: float) -> "Label":
+        """An entry, or a function of state, exceeds ``limit``. It moves evenly within a step."""
+        return _threshold(quantity, limit, 1.0)
+
+    @staticmethod
+    def below(quantity: Quantity, limit: float) -> "Label":
+        """An entry, or a function of state, is under ``limit``. It moves evenly within a step."""
+        return _threshold(quantity, limit, -1.0)
+
+    @property
+    def continuous(self) -> bool:
+        """Whether the label can change between steps."""
+        return self._between is not None
 
     def __call__(self, state: State) -> torch.Tensor:
         return self._holds(state)
 
+    def between(self, before: State, after: State) -> Spans:
+        """The parts of the step from ``before`` to ``after`` in which the label holds."""
+        return Spans.whole(self(before)) if self._between is None else self._between(before, after)
+
+    def of(self, view: Callable[[State], State]) -> "Label":
+        """The same test, made on ``view(state)``."""
+
+        def between(before: State, after: State) -> Spans:
+            return self.between(view(before), view(after))
+
+        return Label(lambda state: self(view(state)), between=between if self.continuous else None)
+
     def __and__(self, other: "Label") -> "Label":
-        return Label(lambda state: self(state) & other(state))
+        return _combine(lambda a, b: a & b, self, other)
 
     def __or__(self, other: "Label") -> "Label":
-        return Label(lambda state: self(state) | other(state))
+        return _combine(lambda a, b: a | b, self, other)
 
     def __invert__(self) -> "Label":
-        return Label(lambda state: ~self(state))
+        return _combine(lambda a: ~a, self)
 
     def __bool__(self) -> bool:
         raise TypeError("labels combine with &, | and ~, not with and, or and not")
@@ -40,3 +90,32 @@ class label:
 
     def __get__(self, model: object, owner: type | None = None) -> Label:
         return Label(lambda state: self._method(model, state))
+
+
+def _combine(operator: Callable[..., Any], *labels: Label) -> Label:
+    if not all(isinstance(part, Label) for part in labels):
+        raise TypeError("a label combines only with another label; wrap a function in Label(...)")
+
+    def between(before: State, after: State) -> Spans:
+        spans: Spans = operator(*(part.between(before, after) for part in labels))
+        return spans
+
+    return Label(
+        lambda state: operator(*(part(state) for part in labels)),
+        between=between if any(part.continuous for part in labels) else None,
+    )
+
+
+def _threshold(quantity: Quantity, limit: float, sign: float) -> Label:
+    if limit != limit:
+        raise InputError("a label's limit cannot be NaN")
+
+    def margin(state: State) -> torch.Tensor:
+        if isinstance(quantity, str) and quantity not in state:
+            raise unknown("state entry", quantity, state)
+        return sign * ((state[quantity] if isinstance(quantity, str) else quantity(state)) - limit)
+
+    return Label(
+        lambda state: margin(state) > 0,
+        between=lambda before, after: Spans.positive(margin(before), margin(after)),
+    )

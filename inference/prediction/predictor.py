@@ -1,0 +1,142 @@
+"""Monte Carlo prediction for any model and any labels."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ppl_nas.core.arrays import Array, Floats
+from ppl_nas.core.batching import cut_batches, map_batches
+from ppl_nas.core.cluster import Cluster
+from ppl_nas.core.episodes import Episodes
+from ppl_nas.core.errors import InputError, require_count, unknown
+from ppl_nas.core.labels import Label
+from ppl_nas.core.model import Model
+from ppl_nas.core.sample import WeightedSample
+from ppl_nas.core.seeding import resolve_seed
+from ppl_nas.core.timeline import time_grid
+from ppl_nas.inference.prediction.results import Prediction, weighted_like
+from ppl_nas.inference.prediction.simulation import Inputs, Simulation
+
+DEFAULT_SAMPLES = 1000
+BATCH_SAMPLES = 10_000
+
+Labels = Sequence[str] | Mapping[str, Label]
+
+
+def predict(
+    model: Model,
+    start: WeightedSample | None = None,
+    *,
+    horizon: float,
+    start_time: float = 0.0,
+    n: int | None = None,
+    labels: Labels | None = None,
+    until: str | None = None,
+    inputs: Inputs | None = None,
+    step: float | None = None,
+    record: Sequence[str] | bool = False,
+    sensors: Sequence[str] | bool = False,
+    record_every: int = 1,
+    seed: int | None = None,
+    cluster: Cluster | None = None,
+) -> Prediction:
+    """Simulate the model from ``start_time`` for a further ``horizon``, and follow its labels.
+
+    Args:
+        start: The state at ``start_time``, such as a filter's posterior. By default it is drawn
+            from ``model.initial()``.
+        n: The number of samples, 1,000 by default. A ``start`` is used as it is, weights and all,
+            unless ``n`` is given: then it is resampled.
+        labels: Names among the model's labels (by default all), or a dict of any labels.
+        until: A label. Once it has held in a sample, that sample stops and stays as it was.
+        inputs: A dict of fixed values, of distributions (drawn once for each sample and then
+            held) and of Pyro programs ``f(time, state)`` (run at each step); or one such program
+            that returns the whole dict.
+        step: A time step shorter than the model's own.
+        record: Entries of the state to keep, or ``True`` for all.
+        sensors: Sensors whose readings to draw and keep, or ``True`` for all.
+        record_every: Keep every so many steps. Labels are followed through every step.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"predict() needs an instance of a Model, not {model!r}")
+    if step is not None and step > model.step:
+        raise InputError(f"the step {step:g} is longer than the model allows, {model.step:g}")
+    require_count("record_every", record_every)
+    times = time_grid(start_time, horizon, model.step if step is None else step)
+    kept = np.arange(len(times)) % record_every == 0
+    kept[-1] = True
+    seed = resolve_seed(seed)
+    start = _starting_sample(start, n, seed)
+    n = len(start) if start is not None else DEFAULT_SAMPLES if n is None else n
+
+    chosen = choose_labels(model.labels, labels)
+    if until is not None and until not in chosen:
+        chosen |= choose_labels(model.labels, [until])
+    names = [[value] if isinstance(value, str) else value for value in (record, sensors)]
+    work = Simulation(model, times, kept, chosen, until, inputs or {}, *names)
+    batches = cut_batches(n, BATCH_SAMPLES, seed)
+    items = [
+        (b, None if start is None else start.select(slice(b.start, b.start + b.size)))
+        for b in batches
+    ]
+    parts = list(map_batches(work, items, "Predicting", cluster))
+    offsets = [batch.start for batch in batches]
+    return assemble(
+        times[kept],
+        WeightedSample({}, np.zeros(n)) if start is None else start,
+        {name: Episodes.concatenate([p.episodes[name] for p in parts], offsets) for name in chosen},
+        _joined([part.states for part in parts]),
+        _joined([part.readings for part in parts]),
+        seed,
+    )
+
+
+def choose_labels(own: Mapping[str, Label], labels: Labels | None) -> dict[str, Label]:
+    """The labels that an option asks for, by name."""
+    if labels is None:
+        return dict(own)
+    if isinstance(labels, Mapping):
+        for name, test in labels.items():
+            if not callable(test):
+                raise InputError(f"the label {name!r} must be a Label, not {test!r}")
+        return {name: it if isinstance(it, Label) else Label(it) for name, it in labels.items()}
+    if isinstance(labels, Label):
+        raise InputError("a label needs a name: give labels={'name': label}")
+    names = [labels] if isinstance(labels, str) else labels
+    for name in names:
+        if name not in own:
+            raise unknown("label", name, own)
+    return {name: own[name] for name in names}
+
+
+def assemble(
+    times: Floats,
+    weights: WeightedSample,
+    episodes: Mapping[str, Episodes],
+    states: Mapping[str, Array],
+    readings: Mapping[str, Array],
+    seed: int,
+) -> Prediction:
+    """A prediction whose samples carry the given weights."""
+    first = {name: seen.first(len(weights)) for name, seen in episodes.items()}
+    first_times, paths, read = (weighted_like(weights, it) for it in (first, states, readings))
+    return Prediction(times, first_times, paths, read, seed, episodes)
+
+
+def _starting_sample(
+    start: WeightedSample | None, n: int | None, seed: int
+) -> WeightedSample | None:
+    if start is None:
+        return None
+    if not isinstance(start, WeightedSample) or not start.values:
+        raise InputError("a prediction starts from a WeightedSample of the model's state")
+    if start.log_weights.max() == -math.inf:
+        raise InputError("every starting sample has weight zero")
+    return start if n is None else start.resample(n, seed=seed)
+
+
+def _joined(parts: Sequence[Mapping[str, Array]]) -> Mapping[str, Array]:
+    if len(parts) == 1:
+        return parts[0]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

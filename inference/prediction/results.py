@@ -1,0 +1,159 @@
+"""What a prediction says about labels, states and sensors."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+
+from ppl_nas.core.arrays import Array, Floats
+from ppl_nas.core.episodes import Episodes
+from ppl_nas.core.errors import InputError, unknown
+from ppl_nas.core.estimates import Estimate, Probability
+from ppl_nas.core.sample import WeightedSample
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class FirstTime:
+    """When a label first holds. ``sample["time"]`` is infinite for censored samples.
+
+    Times are on the model's clock; subtract ``start_time`` for the time remaining.
+    """
+
+    sample: WeightedSample
+    start_time: float
+    end_time: float
+
+    @property
+    def censored(self) -> Probability:
+        """The share of samples in which the label had not held when they ended."""
+        return self.sample.probability(np.isinf(self.sample["time"]))
+
+    def mean(self) -> Estimate:
+        """The mean with censored samples counted at the horizon: a lower bound if there are any."""
+        return self.sample.mean(np.minimum(self.sample["time"], self.end_time))
+
+    @overload
+    def quantile(self, level: float) -> float: ...
+    @overload
+    def quantile(self, level: Sequence[float] | Floats) -> Floats: ...
+    def quantile(self, level: Any) -> Any:
+        """A quantile of the time; infinite where it lies beyond the horizon."""
+        return self.sample.quantile("time", level)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prediction:
+    """Simulated futures. Times are on the model's clock, from ``times[0]`` to ``times[-1]``.
+
+    ``states`` and ``readings`` hold what was recorded, in arrays of shape (samples, times, ...).
+    ``first_times`` has a column for each label, infinite where the label never held.
+    """
+
+    times: Floats
+    first_times: WeightedSample
+    states: WeightedSample
+    readings: WeightedSample
+    seed: int
+    _episodes: Mapping[str, Episodes]
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(self._episodes)
+
+    def probability_at(self, label: str, time: float) -> Probability:
+        """The probability that the label holds at that time."""
+        return self.probability_within(label, time, time)
+
+    def probability_within(
+        self, label: str, start: float | None = None, end: float | None = None
+    ) -> Probability:
+        """The probability that the label holds at some time in an interval; by default, ever."""
+        start = self.times[0] if start is None else self._on_clock(start)
+        end = self.times[-1] if end is None else self._on_clock(end)
+        if start > end:
+            raise InputError(f"the interval starts at {start:g}, after its end at {end:g}")
+        held = self._episodes[self._known(label)].held(len(self.first_times), start, end)
+        return self.first_times.probability(held)
+
+    def first_time(self, label: str) -> FirstTime:
+        """The distribution of the time at which the label first holds."""
+        sample = self._with({"time": self.first_times[self._known(label)]})
+        return FirstTime(sample, float(self.times[0]), float(self.times[-1]))
+
+    def causes(self, labels: Sequence[str]) -> dict[str, Probability]:
+        """For each of these labels, the probability that it is the first of them to hold.
+
+        Labels that first hold at the same time share the sample equally. What is missing from
+        a total of one is the probability that none holds.
+        """
+        if isinstance(labels, str) or not labels:
+            raise InputError("causes need a list of one or more labels")
+        first = {name: self.first_times[self._known(name)] for name in labels}
+        times = np.stack(list(first.values()))
+        leads = np.isfinite(times) & (times == times.min(axis=0))
+        means = map(self.first_times.mean, leads / np.maximum(leads.sum(axis=0), 1))
+        size = self.first_times.effective_size
+        return {
+            name: Probability(mean.value, mean.standard_error, size)
+            for name, mean in zip(first, means, strict=True)
+        }
+
+    def state_at(self, time: float) -> WeightedSample:
+        """The recorded entries of the state at one of ``times``."""
+        return self._slice(self.states, time, "record")
+
+    def readings_at(self, time: float) -> WeightedSample:
+        """The recorded sensors' readings, noise included, at one of ``times``."""
+        return self._slice(self.readings, time, "sensors")
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """For each label and each of ``times``, the probability at that time and by that time."""
+        import pandas as pd
+
+        rows = []
+        for name in self.labels:
+            for time in self.times:
+                at, by = self.probability_at(name, time), self.probability_within(name, end=time)
+                rows.append((name, time, at.value, at.standard_error, by.value, by.standard_error))
+        return pd.DataFrame(rows, columns=["label", "time", "p_at", "p_at_se", "p_by", "p_by_se"])
+
+    def __repr__(self) -> str:
+        span = f"from {self.times[0]:g} to {self.times[-1]:g}"
+        lines = [f"  {name}: {self.probability_within(name)}" for name in self.labels]
+        return "\n".join([f"Prediction of {len(self.first_times)} samples {span}", *lines])
+
+    def _known(self, label: str) -> str:
+        if label not in self._episodes:
+            raise unknown("label", label, self._episodes)
+        return label
+
+    def _on_clock(self, time: float) -> float:
+        """The time, moved onto a recorded one if only rounding parts them."""
+        first, last = self.times[0], self.times[-1]
+        nearest = float(self.times[np.abs(self.times - time).argmin()])
+        if math.isclose(time, nearest, rel_tol=1e-15, abs_tol=1e-12 * (last - first)):
+            return nearest
+        if not first <= time <= last:
+            raise InputError(f"the time {time:g} is outside the prediction, {first:g} to {last:g}")
+        return time
+
+    def _slice(self, recorded: WeightedSample, time: float, option: str) -> WeightedSample:
+        if not recorded.values:
+            raise InputError(f"nothing was recorded; give predict() the option {option}")
+        found = np.flatnonzero(self.times == self._on_clock(time))
+        if not len(found):
+            raise InputError(f"nothing was recorded at {time:g}; choose one of the `times`")
+        return self._with({name: path[:, found[0]] for name, path in recorded.values.items()})
+
+    def _with(self, values: Mapping[str, Array]) -> WeightedSample:
+        return weighted_like(self.first_times, values)
+
+
+def weighted_like(weights: WeightedSample, values: Mapping[str, Array]) -> WeightedSample:
+    """Other values under the same weights."""
+    return WeightedSample(values, weights.log_weights, self_normalised=weights.self_normalised)
