@@ -1,0 +1,121 @@
+"""Exact search: the best acyclic choice among scored families, by dynamic programming."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from ppl_nas.core.counts import listed
+from ppl_nas.core.errors import InputError
+from ppl_nas.core.progress import track
+from ppl_nas.inference.structure.graphs import Graph, Space, ancestors, members
+from ppl_nas.inference.structure.kernels import best_order
+from ppl_nas.inference.structure.scorer import Scorer
+
+MAX_GROUP = 23
+MAX_FAMILIES = 2_000_000
+BATCH = 20_000
+
+Candidates = Sequence[Mapping[int, float]]
+"""For each variable, the scores of the parent sets among which to choose."""
+
+
+def best_families(
+    group: Sequence[int], given: int, candidates: Candidates, tolerance: float
+) -> dict[int, int] | None:
+    """The best parents for ``group``, from among itself and ``given``; None if all make a cycle.
+
+    Each parent costs ``tolerance``, so that a tie goes to the smaller set.
+    """
+    local = {variable: 1 << place for place, variable in enumerate(group)}
+    inside = sum(1 << variable for variable in group)
+    usable = {
+        child: {
+            parents: score - tolerance * parents.bit_count()
+            for parents, score in candidates[child].items()
+            if not parents & ~(given | inside) and score > -math.inf
+        }
+        for child in group
+    }
+    needs = [sum(local[i] for i in members(p & inside)) for own in usable.values() for p in own]
+    order = best_order(
+        len(group),
+        np.repeat(np.arange(len(group)), [len(own) for own in usable.values()]),
+        np.array(needs, dtype=np.int64),
+        np.array([score for own in usable.values() for score in own.values()], dtype=np.float64),
+    )
+    chosen = {}
+    for child in (group[place] for place in order):
+        options = [(-score, p) for p, score in usable[child].items() if not p & ~given]
+        if not options:
+            return None
+        chosen[child] = min(options)[1]
+        given |= 1 << child
+    return chosen
+
+
+def groups_of(space: Space, possible: Sequence[int]) -> list[tuple[int, ...]]:
+    """The sets of variables that could form a cycle, and so must be searched together."""
+    above = ancestors(possible)
+    groups = dict.fromkeys(
+        tuple(i for i in members(above[child] | 1 << child) if i == child or above[i] >> child & 1)
+        for child in space.children
+    )
+    for group in groups:
+        if len(group) > MAX_GROUP:
+            raise InputError(
+                f"exact search can order at most {MAX_GROUP} variables at once, and here are "
+                f"{len(group)} ({listed([space.names[i] for i in group], 5)}); "
+                "split them into temporal layers, or use the tabu search"
+            )
+    return list(groups)
+
+
+def best_graph(space: Space, candidates: Candidates, tolerance: float) -> Graph:
+    """The best acyclic graph that the candidates can make."""
+    possible = [0] * len(space.names)
+    for child in space.children:
+        for parents in candidates[child]:
+            possible[child] |= parents
+    graph = [0] * len(space.names)
+    for group in groups_of(space, possible):
+        outside = ~sum(1 << variable for variable in group)
+        chosen = best_families(group, outside, candidates, tolerance)
+        if chosen is None:
+            names = listed([space.names[i] for i in group])
+            raise InputError(f"no acyclic graph of {names} meets the constraints")
+        for child, parents in chosen.items():
+            graph[child] = parents
+    return tuple(graph)
+
+
+def exact_search(scorer: Scorer, space: Space) -> Graph:
+    """Score every family that the constraints permit, and choose the best graph."""
+    groups_of(space, space.allowed)
+    free = {c: members(space.allowed[c] & ~space.required[c]) for c in space.children}
+    sizes = {
+        child: range(min(space.max_parents - space.required[child].bit_count(), len(own)) + 1)
+        for child, own in free.items()
+    }
+    number = sum(math.comb(len(free[child]), size) for child in free for size in sizes[child])
+    if number > MAX_FAMILIES:
+        raise InputError(
+            f"exact search would score {number:,} families, over the limit of {MAX_FAMILIES:,}; "
+            "allow fewer parents, add temporal layers, or use the tabu search"
+        )
+    families = [
+        (child, space.required[child] | sum(extra))
+        for child, own in free.items()
+        for size in sizes[child]
+        for extra in combinations([1 << i for i in own], size)
+    ]
+    # Families of the same variables then fall in one batch, and share their table.
+    families.sort(key=lambda family: family[1] | 1 << family[0])
+    candidates: list[dict[int, float]] = [{} for _ in space.names]
+    starts = range(0, number, BATCH)
+    for start in track(starts, "Scoring families", len(starts)):
+        batch = families[start : start + BATCH]
+        for (child, parents), score in zip(batch, scorer.scores(batch), strict=True):
+            candidates[child][parents] = score
+    return best_graph(space, candidates, scorer.tolerance)

@@ -1,0 +1,118 @@
+"""Scores of many families of one count table, with each pass over the cells shared and cached.
+
+With G(S, a) = Σ ln Γ(N + a) - ln Γ(a) over the cells of the variables S, equation J-7 for a
+child with r states is G(parents and child, a) - G(parents, r a). Empty cells add nothing.
+"""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from ppl_nas.core.arrays import Floats
+from ppl_nas.core.counts import CountTable, cell_keys
+from ppl_nas.core.networks import MAX_TABLE_CELLS
+from ppl_nas.inference.scores import ScoreName, cell_prior, rounding_error
+from ppl_nas.inference.structure.graphs import Graph, members, subsets
+from ppl_nas.inference.structure.kernels import count_into, log_gamma_sums, sum_out
+
+LOOK_AHEAD = 40
+
+
+class Scorer:
+    """Families are (child, bit set of parents). One too large to hold scores -infinity."""
+
+    def __init__(self, counts: CountTable, score: ScoreName, alpha: float) -> None:
+        cell_prior(score, alpha, 1)
+        self.counts, self._score, self._alpha = counts, score, alpha
+        self.tolerance = rounding_error(counts.total)
+        self.known: list[dict[int, float]] = [{} for _ in counts.names]
+        self._bins = list(counts.bins.values())
+        self._codes = np.ascontiguousarray(counts._codes)
+        self._sums: dict[tuple[int, float], float] = {}
+        self._sizes: dict[int, int] = {}
+        # Summing a table out must cost well under a pass over the cells, and fit the cache.
+        self._shared_cells = min(max(len(counts) // 8, 256), 1 << 16)
+        self._dense_cells = max(32 * len(counts), 1 << 12)
+
+    def total(self, graph: Graph, children: Iterable[int]) -> float:
+        """The score of a graph."""
+        return math.fsum(self.scores([(child, graph[child]) for child in children]))
+
+    def scores(self, families: list[tuple[int, int]]) -> list[float]:
+        """The families' scores. Ask for many at once: they share passes over the cells."""
+        wanted: dict[int, list[float]] = {}
+        new = []
+        for child, parents in families:
+            if parents in self.known[child]:
+                continue
+            cells = self.cells(parents | 1 << child)
+            if cells > MAX_TABLE_CELLS:
+                self.known[child][parents] = -math.inf
+                continue
+            prior = cell_prior(self._score, self._alpha, cells)
+            terms = (parents | 1 << child, prior), (parents, prior * self._bins[child])
+            new.append((child, parents, terms))
+            for term in terms:
+                if term not in self._sums and term[1] not in wanted.setdefault(term[0], []):
+                    wanted[term[0]].append(term[1])
+        if wanted:
+            self._count(wanted)
+        for child, parents, (joint, rows) in new:
+            self.known[child][parents] = self._sums[joint] - self._sums[rows]
+        return [self.known[child][parents] for child, parents in families]
+
+    def cells(self, variables: int) -> int:
+        """The size of the dense table of a set of variables."""
+        if variables not in self._sizes:
+            self._sizes[variables] = math.prod([self._bins[i] for i in members(variables)])
+        return self._sizes[variables]
+
+    def _count(self, wanted: dict[int, list[float]]) -> None:
+        """Count blocks of variables that cover the wanted sets, and sum each set out of one."""
+        queue = sorted(wanted, key=int.bit_count, reverse=True)
+        for place, block in enumerate(queue):
+            if block not in wanted:
+                continue
+            if self.cells(block) > self._dense_cells:
+                self._record(block, self._filled_cells(block), wanted.pop(block))
+                continue
+            for other in queue[place + 1 : place + LOOK_AHEAD]:
+                if other in wanted and self.cells(block | other) <= self._shared_cells:
+                    block |= other
+            if len(wanted) < 1 << block.bit_count():
+                inside = sorted((s for s in wanted if not s & ~block), reverse=True)
+            else:
+                inside = [s for s in subsets(block) if s in wanted]
+            tables = {block: self._dense(block)}
+            for variables in inside:
+                wider = (variables | 1 << i for i in members(block & ~variables))
+                source = min((s for s in wider if s in tables), key=self.cells, default=block)
+                tables[variables] = self._summed(tables[source], source, variables)
+                self._record(variables, tables[variables], wanted.pop(variables))
+
+    def _record(self, variables: int, table: Floats, priors: list[float]) -> None:
+        sums = log_gamma_sums(table, np.array(priors, dtype=np.float64))
+        for prior, value in zip(priors, sums.tolist(), strict=True):
+            self._sums[variables, prior] = value
+
+    def _dense(self, variables: int) -> Floats:
+        axes = np.array(members(variables), dtype=np.int64)
+        sizes = np.array([self._bins[i] for i in axes], dtype=np.int64)
+        table = np.zeros(self.cells(variables))
+        count_into(table, self._codes, self.counts.counts, axes, sizes)
+        return table
+
+    def _summed(self, table: Floats, variables: int, kept: int) -> Floats:
+        if variables == kept:
+            return table
+        axes = members(variables)
+        sizes = np.array([self._bins[i] for i in axes], dtype=np.int64)
+        return sum_out(table, sizes, np.array([kept >> i & 1 for i in axes], dtype=np.bool_))
+
+    def _filled_cells(self, variables: int) -> Floats:
+        """The counts of a table that is nearly all empty, found by sorting."""
+        axes = members(variables)
+        keys = cell_keys([self._codes[i] for i in axes], [self._bins[i] for i in axes])
+        cells = np.unique(keys, return_inverse=True)[1]
+        return np.bincount(cells, self.counts.counts).astype(np.float64)
