@@ -1,0 +1,55 @@
+"""Points on the WGS 84 ellipsoid as Earth-centred vectors in NM, with altitude kept apart.
+
+Differences of such vectors are true horizontal distances anywhere, the poles and the date line
+included, so no map projection is needed.
+"""
+
+import math
+
+import numpy as np
+
+from ppl_nas.core.arrays import Floats
+from ppl_nas.core.errors import InputError
+from ppl_nas.core.units import M_PER_NM
+
+EQUATOR_RADIUS_NM = 6_378_137.0 / M_PER_NM
+ECCENTRICITY_SQUARED = 6.69437999014e-3
+
+
+def check_position(what: str, lat: float, lon: float) -> None:
+    if not (abs(lat) <= 90 and math.isfinite(lon) and -180 <= lon <= 360):
+        raise InputError(f"{what} is at latitude {lat}, longitude {lon}, which is not on Earth")
+
+
+def to_points(lat: Floats | float, lon: Floats | float) -> Floats:
+    """Vectors, along a last axis, for degrees of latitude and longitude."""
+    phi, lam = np.radians(lat), np.radians(lon)
+    sine, cosine = np.sin(phi), np.cos(phi)
+    radius = EQUATOR_RADIUS_NM / np.sqrt(1 - ECCENTRICITY_SQUARED * sine**2)
+    polar = radius * (1 - ECCENTRICITY_SQUARED) * sine
+    return np.stack([radius * cosine * np.cos(lam), radius * cosine * np.sin(lam), polar], axis=-1)
+
+
+def to_lat_lon(points: Floats) -> tuple[Floats, Floats]:
+    x, y, z = np.moveaxis(points, -1, 0)
+    lat = np.arctan2(z, (1 - ECCENTRICITY_SQUARED) * np.hypot(x, y))
+    return np.degrees(lat), np.degrees(np.arctan2(y, x))
+
+
+def local_axes(points: Floats) -> Floats:
+    """Unit vectors north, east and up at each point: shape (..., 3 directions, 3)."""
+    phi, lam = map(np.radians, to_lat_lon(points))
+    sin_phi, cos_phi, sin_lam, cos_lam = np.sin(phi), np.cos(phi), np.sin(lam), np.cos(lam)
+    north = np.stack([-sin_phi * cos_lam, -sin_phi * sin_lam, cos_phi], axis=-1)
+    east = np.stack([-sin_lam, cos_lam, np.zeros_like(lam)], axis=-1)
+    up = np.stack([cos_phi * cos_lam, cos_phi * sin_lam, sin_phi], axis=-1)
+    return np.stack([north, east, up], axis=-2)
+
+
+def length(vectors: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.einsum("...i,...i->...", vectors, vectors)))
+
+
+def wrap_deg(angle: Floats) -> Floats:
+    """The same angle between -180 and 180."""
+    return (angle + 180.0) % 360.0 - 180.0
