@@ -69,11 +69,13 @@ def read_toml(path: PathLike, schema: type[DocumentT]) -> tuple[DocumentT, Sourc
     """The checked content of a file, and its source, which carries its notice."""
     with reading(path):
         data = _parse(read_text(path, max_bytes=MAX_TOML_BYTES))
-        version = data.get("format_version", 1)
         # First, since a newer format may well have keys that are unknown here.
-        if isinstance(version, int | float) and version > schema.newest_version:
+        version = data.get("format_version", 1)
+        if type(version) is not int:
+            raise InputError(f"must be a whole number, not {version!r:.60}", place="format_version")
+        if version > schema.newest_version:
             raise InputError(
-                f"is {version}, but this release reads only up to {schema.newest_version}; "
+                f"is {version}, newer than this release can read ({schema.newest_version}); "
                 "upgrade ppl-nas",
                 place="format_version",
             )

@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ppl_nas.io.tables.grid import MAX_CELL_CHARACTERS, CellError, Cells, mask_of, refuse_any
+from ppl_nas.io.tables.grid import MAX_CELL_CHARACTERS, CellError, Cells, mask_of, refuse_any, spelt
 from ppl_nas.io.tables.guard import unguard
 from ppl_nas.io.tables.numbers import DecimalMark, to_floats, to_integers, trimmed
 from ppl_nas.io.tables.spec import Column
@@ -20,9 +20,7 @@ def to_text(cells: Cells, guarded: bool) -> pa.Array:
     """Trimmed text. Only an empty cell is missing: ``NA`` may be somebody's name."""
     values = cells.values
     if not cells.is_text:
-        if pa.types.is_floating(values.type):
-            values = pc.if_else(pc.is_nan(values), None, values)
-        return values.cast(pa.string())
+        return spelt(values)
     text = pc.utf8_trim_whitespace(values)
     if guarded:
         text = unguard(values, text)
@@ -32,7 +30,7 @@ def to_text(cells: Cells, guarded: bool) -> pa.Array:
 def _to_booleans(cells: Cells) -> pa.Array:
     if pa.types.is_boolean(cells.values.type):
         return cells.values
-    encoded = cells.values.cast(pa.string()).dictionary_encode()
+    encoded = (cells.values if cells.is_text else spelt(cells.values)).dictionary_encode()
     words = pc.ascii_lower(trimmed(Cells(encoded.dictionary)))
     known = pc.if_else(
         pc.is_in(words, _TRUE), True, pc.if_else(pc.is_in(words, _FALSE), False, None)
@@ -40,6 +38,15 @@ def _to_booleans(cells: Cells) -> pa.Array:
     bad = pc.and_(words.is_valid(), known.is_null()).take(encoded.indices)
     refuse_any(mask_of(bad), cells, "is not true or false")
     return known.take(encoded.indices)
+
+
+def _check_length(cells: Cells) -> None:
+    if (
+        cells.is_text
+        and (pc.max(pc.binary_length(cells.values)).as_py() or 0) > MAX_CELL_CHARACTERS
+    ):
+        long = mask_of(pc.greater(pc.utf8_length(cells.values), MAX_CELL_CHARACTERS))
+        refuse_any(long, cells, f"is longer than the limit of {MAX_CELL_CHARACTERS:,} characters")
 
 
 class Converter:
@@ -53,11 +60,7 @@ class Converter:
 
     def convert(self, cells: Cells) -> pa.Array:
         column = self.column
-        if cells.is_text and cells.values.nbytes > MAX_CELL_CHARACTERS:
-            if (pc.max(pc.binary_length(cells.values)).as_py() or 0) > MAX_CELL_CHARACTERS:
-                long = mask_of(pc.greater(pc.utf8_length(cells.values), MAX_CELL_CHARACTERS))
-                cause = f"is longer than the limit of {MAX_CELL_CHARACTERS:,} characters"
-                refuse_any(long, cells, cause)
+        _check_length(cells)
         values = self._typed(cells)
         if values.null_count and not column.allow_missing:
             row = int(mask_of(values.is_null()).argmax())
@@ -67,11 +70,11 @@ class Converter:
             numbers = values.to_numpy(zero_copy_only=False)
             if column.minimum is not None:
                 refuse_any(
-                    numbers < column.minimum, cells, f"is below the minimum, {column.minimum:g}"
+                    numbers < column.minimum, cells, f"is below the minimum, {column.minimum:.15g}"
                 )
             if column.maximum is not None:
                 refuse_any(
-                    numbers > column.maximum, cells, f"is above the maximum, {column.maximum:g}"
+                    numbers > column.maximum, cells, f"is above the maximum, {column.maximum:.15g}"
                 )
         return values
 

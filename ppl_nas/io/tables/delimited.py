@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from ppl_nas.core.errors import InputError
@@ -20,6 +22,7 @@ from ppl_nas.io.tables.grid import (
     Grid,
     blank_rows,
     check_width,
+    may_hold,
     shown,
     without_rows,
 )
@@ -30,30 +33,28 @@ from ppl_nas.io.tables.streams import TextReader, open_bytes
 BLOCK_CHARACTERS = 2**21
 
 _HEAD_CHARACTERS = 2**20
-_SEPARATORS = ",;\t|"
+_HEAD_LINES = 2000
+_SEPARATORS = ",;\t| "
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 
 
 def open_delimited(file: Path, columns: Sequence[Column], options: TableOptions) -> Grid:
     """Find the separator and the header from the first lines."""
-    lines: list[str] = []
-    with open_bytes(file) as stream:
-        reader = TextReader(stream, options.encoding)
-        size = filled = 0
-        while filled < headers.HEAD_ROWS and size < _HEAD_CHARACTERS and (line := reader.read()):
-            lines.append(line)
-            size += len(line)
-            filled += line.strip()[:1] not in "#"
+    lines = _first_lines(file, options.encoding)
     separators = _SEPARATORS
     for at, line in enumerate(lines[:5]):
         if declared := _DECLARED.fullmatch(line.strip("\r\n ")):
             separators, lines[at] = declared[1], "\n"
     trials = [_try_separator(lines, separator, columns) for separator in separators]
-    _, separator, header = max(trials, key=lambda trial: trial[0])
+    best = max(trials, key=lambda trial: trial.score)
+    separator, header = best.separator, best.header
     if header is None:
-        raise InputError("is empty: it has no header")
-    check_width(len(header.cells))
-    headers.check_is_header(header, columns, "line")
+        if any(len(line) > MAX_CELL_CHARACTERS for line in lines):
+            raise _too_long(len(best.rows) + 1)
+        raise InputError(
+            "has no header in its first lines" if "".join(lines).strip() else "is empty"
+        )
+    headers.check_header(header, best.rows, columns, "line")
     notices = (headers.notice_in(_comment(line, separator)) for line in lines[: header.line - 1])
     body = _Body(file, options.encoding, separator, header)
     return Grid(
@@ -62,23 +63,43 @@ def open_delimited(file: Path, columns: Sequence[Column], options: TableOptions)
         row_word="line",
         header_line=header.line,
         notices=tuple(filter(None, notices)),
-        usual_point=separator != ";",
+        usual_point=separator not in ";\t",
         guarded=True,
     )
 
 
+def _first_lines(file: Path, encoding: str | None) -> list[str]:
+    lines: list[str] = []
+    size = filled = 0
+    with open_bytes(file) as stream:
+        for line in itertools.islice(iter(TextReader(stream, encoding).read, ""), _HEAD_LINES):
+            lines.append(line)
+            size += len(line)
+            filled += line.strip()[:1] not in ("", "#")
+            if filled == headers.HEAD_ROWS or size > _HEAD_CHARACTERS:
+                break
+    return lines
+
+
 def _comment(line: str, separator: str) -> str:
     """A comment line without the quotes and empty cells that a spreadsheet adds to it."""
-    text = line.strip().rstrip(separator + " ")
+    text = line.strip().rstrip(separator + " ")[:MAX_CELL_CHARACTERS]
     if text.startswith('"'):
         return separator.join(next(csv.reader([text], delimiter=separator)))
     return text
 
 
-def _try_separator(
-    lines: Sequence[str], separator: str, columns: Sequence[Column]
-) -> tuple[tuple[float, ...], str, headers.Row | None]:
-    """The header under one separator, and how well the first lines then form a table."""
+@dataclass(frozen=True)
+class _Trial:
+    """The first lines under one separator, and how well they then form a table."""
+
+    separator: str
+    rows: list[headers.Row]
+    header: headers.Row | None = None
+    score: tuple[float, ...] = ()
+
+
+def _try_separator(lines: Sequence[str], separator: str, columns: Sequence[Column]) -> _Trial:
     rows: list[headers.Row] = []
     at, leading = 0, True
     while at < len(lines):
@@ -90,23 +111,32 @@ def _try_separator(
         try:
             cells = next(parser)
         except csv.Error:
-            if not rows:
-                raise _too_long(at + 1) from None
             break
-        check_width(len(cells))
+        if separator != " ":
+            check_width(len(cells))
+        elif is_comment:
+            cells = lines[at].lstrip("# ").split()
         rows.append(headers.Row.of(at + 1, at + parser.line_num, cells, is_comment))
         leading &= is_comment or rows[-1].filled < 2
         at += parser.line_num
     header = headers.find_header(rows, columns)
     if header is None:
-        return (-1,), separator, None
+        return _Trial(separator, rows)
     width = len(header.cells)
     below = [row for row in rows if row.line > header.line and row.cells]
+    matches = headers.count_matches(header, columns)
+    # Spaces occur in any text, so they separate only what is plainly a table of numbers.
+    if separator == " " and matches < 2:
+        if not below or any(row.numbers < 2 or len(row.cells) != width for row in below):
+            return _Trial(separator, rows)
+        if any(set(cell) & set(",;\t|") for cell in header.cells):
+            return _Trial(separator, rows)
     fitting = sum(len(row.cells) <= width for row in below) / len(below) if below else 1
-    named = header.numbers < header.filled
     several = header.filled > 1 and (not below or any(len(row.cells) > 1 for row in below))
-    score = (headers.count_matches(header, columns), several and named, fitting, several, width)
-    return score, separator, header
+    named = several and header.numbers < header.filled
+    return _Trial(
+        separator, rows, header, (matches, named, separator != " ", fitting, several, width)
+    )
 
 
 def _too_long(line: int) -> InputError:
@@ -139,21 +169,22 @@ class _Body:
         self, text: str, first: int, count: int, positions: Sequence[int]
     ) -> Block | None:
         """The block, if each line is one row of the right width."""
-        if '"' in text and (
-            f'{self.separator} "' in text
-            or (' "' in text
-            and re.search(rf'(?m)(^|{re.escape(self.separator)}) +"', text))
-        ):
+        if self.separator == " " and re.search(r"(?m)^ |  | \r?$", text):
             return None
         width = len(self.header.cells)
         top = re.match(r"[^\r\n]*", text)
         padding = len(top[0]) - len(top[0].rstrip(self.separator)) if top else 0
         found = max(width, top[0].count(self.separator) + 1) if top and padding else width
+        check_width(found)
         # An open quote would swallow the added empty line, and the count would show it.
         data = text.encode() + (b"\n" if text.endswith("\n") else b"\n\n")
         beyond = range(width, found)
         parsed = self._parse(data, found, [*positions, *beyond] or [0])
         if parsed is None or len(next(iter(parsed.values()))) != count + 1:
+            return None
+        # Arrow takes a quote for text if padding comes before it.
+        quoted = (values for values in parsed.values() if may_hold(values, b'"'))
+        if any(pc.any(pc.match_substring_regex(values, '^ +"')).as_py() for values in quoted):
             return None
         if beyond and not blank_rows([parsed[at] for at in beyond], count + 1).all():
             return None
@@ -191,13 +222,15 @@ class _Body:
         self, text: str, first: int, count: int, positions: Sequence[int], reader: TextReader
     ) -> Block:
         """Row by row. A quoted cell that runs past the block draws more lines from the file."""
-        ended = False
+        drawn: list[str] = []
 
         def source() -> Iterator[str]:
-            nonlocal ended
-            yield from io.StringIO(text, newline="")
-            yield from iter(reader.read, "")
-            ended = True
+            # The line after the last is drawn only if a quote is still open.
+            for piece in itertools.chain(
+                io.StringIO(text, newline=""), iter(reader.read, ""), [""]
+            ):
+                drawn.append(piece)
+                yield piece
 
         parser = csv.reader(source(), delimiter=self.separator, skipinitialspace=True)
         width = len(self.header.cells)
@@ -208,8 +241,9 @@ class _Body:
                 row = next(parser)
             except csv.Error:
                 raise _too_long(line) from None
-            if ended:
-                raise InputError("a quote is never closed", place=f"line {line}")
+            if len(drawn) > 1:
+                self._check_quotes(drawn, line)
+            drawn.clear()
             if not "".join(row).strip():
                 continue
             if len(row) != width and (len(row) < width or "".join(row[width:]).strip()):
@@ -218,6 +252,14 @@ class _Body:
             lines.append(line)
         cells = {at: Cells(pa.array([row[at] for row in rows], pa.string())) for at in positions}
         return Block(np.array(lines, dtype=np.int64), cells)
+
+    def _check_quotes(self, lines: Sequence[str], line: int) -> None:
+        """A stray quote would otherwise swallow every row up to the next quote."""
+        try:
+            next(csv.reader(lines, delimiter=self.separator, skipinitialspace=True, strict=True))
+        except csv.Error:
+            cause = f"a quote is never closed in {shown(lines[0].strip())}"
+            raise InputError(cause, place=f"line {line}") from None
 
     def _ragged(self, row: Sequence[str], line: int) -> InputError:
         names = self.header.cells

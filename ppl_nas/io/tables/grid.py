@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from ppl_nas.core.errors import InputError
 MAX_COLUMNS = 20_000
 MAX_CELL_CHARACTERS = 100_000
 BLOCK_ROWS = 65_536
+MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "-nan", "null", "<na>", "nat")
 
 Mask = NDArray[np.bool_]
 
@@ -45,7 +47,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Grid:
-    """An opened table. ``blocks(positions)`` starts from the top each time, and skips blank rows.
+    """An opened table. ``blocks(positions)`` starts from the top each time.
 
     ``usual_point`` says that ``1.234`` has a decimal point unless another cell shows otherwise.
     ``guarded`` says that text may carry the apostrophe that keeps it from running as a formula.
@@ -86,6 +88,13 @@ def mask_of(flags: pa.Array, null: bool = False) -> Mask:
     """Arrow's booleans as numpy's."""
     mask: Mask = flags.fill_null(null).to_numpy(zero_copy_only=False)
     return mask
+
+
+def may_hold(text: pa.Array, characters: bytes) -> bool:
+    """False if no cell has any of these bytes: far quicker than asking each cell."""
+    buffer = text.buffers()[2]
+    data = b"" if buffer is None else buffer.to_pybytes()
+    return any(character in data for character in characters)
 
 
 def check_width(count: int) -> None:
@@ -144,12 +153,23 @@ def cell_text(value: Any) -> str | None:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
+def spelt(values: pa.Array) -> pa.Array:
+    """Typed cells as text. An identifier that came as the float 123.0 is ``123``."""
+    if not pa.types.is_floating(values.type):
+        return values.cast(pa.string())
+    encoded = values.dictionary_encode()
+    distinct = [cell_text(value) for value in encoded.dictionary.to_pylist()]
+    return pa.array(distinct, pa.string()).take(encoded.indices)
+
+
 def cells_from_objects(values: Sequence[Any]) -> Cells:
     """Cells of any mixture of Python types."""
     kinds = set(map(type, values)) - {type(None)}
-    try:
-        if kinds == {float} or kinds == {bool}:
+    if kinds == {bool} or (kinds and kinds <= {int, float}):
+        # Arrow refuses integers that the common type would not hold exactly.
+        with suppress(pa.ArrowInvalid, OverflowError):
             return Cells(pa.array(values, from_pandas=True))
+    try:
         if kinds <= {str}:
             return Cells(pa.array(values, pa.string()))
         stored = np.array([pd.api.types.is_number(value) for value in values], dtype=bool)

@@ -5,14 +5,16 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from ppl_nas.core.errors import InputError
-from ppl_nas.io.tables.grid import shown
+from ppl_nas.io.tables.grid import MISSING_WORDS, shown
 from ppl_nas.io.tables.spec import Column, header_key
 
 HEAD_ROWS = 200
 
 _NOTICE = re.compile(r"#\s*notice\s*:\s*(.*\S)", re.IGNORECASE)
+_HASH_NAME = re.compile(r"#\w*")
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 
 
@@ -30,15 +32,18 @@ class Row:
         trimmed = [cell.strip() for cell in cells]
         while trimmed and not trimmed[-1]:
             trimmed.pop()
+        # "#" and "#id" are common names for a first column.
+        if len(trimmed) > 1 and _HASH_NAME.fullmatch(trimmed[0]) and cells[1][:1] != " ":
+            is_comment = False
         if is_comment and trimmed:
             trimmed[0] = trimmed[0].lstrip("# ")
         return cls(line, last_line, trimmed, is_comment)
 
-    @property
+    @cached_property
     def filled(self) -> int:
         return sum(map(bool, self.cells))
 
-    @property
+    @cached_property
     def numbers(self) -> int:
         return sum(bool(_NUMBER.fullmatch(cell)) for cell in self.cells)
 
@@ -79,33 +84,62 @@ def find_header(rows: Sequence[Row], columns: Sequence[Column]) -> Row | None:
 
 def _first_below_titles(body: Sequence[Row]) -> Row:
     width = Counter(len(row.cells) for row in reversed(body)).most_common(1)[0][0]
-    wide = (
-        next(row for row in body if len(row.cells) >= width and row.filled >= min(2, width))
-        if any(len(row.cells) >= width and row.filled >= min(2, width) for row in body)
-        else body[0]
-    )
-    above = [row for row in body if row.line < wide.line]
-    if wide.numbers and above:
-        # The first full row is data, so the header is too short for it: say that, later.
-        return above[-1]
-    several = [row for row in above if row.filled > 1]
-    if several and several[-1].last_line + 1 == wide.line:
-        set_apart = any(row.numbers for row in body if row.line > wide.line)
-        return wide if set_apart else several[-1]
-    return wide
+    full = [row for row in body if len(row.cells) >= width and row.filled >= min(2, width)] or body
+    first = full[0]
+    if _heads_numbers(full[1:]):
+        # A title can be as wide as the table. A gap, or a width of its own, gives it away.
+        gap = full[1].line - first.last_line > full[2].line - full[1].last_line
+        if gap or all(len(row.cells) < len(first.cells) for row in full[1:]):
+            return full[1]
+    above = [row for row in body if row.line < first.line]
+    if not above:
+        return first
+    # If the first full row may be data, the header is too short, and the rows will be refused.
+    adjoins = above[-1].filled > 1 and above[-1].last_line + 1 == first.line
+    return above[-1] if first.numbers or (adjoins and not _heads_numbers(full)) else first
+
+
+def _heads_numbers(rows: Sequence[Row]) -> bool:
+    """Whether the first row is all words, and each of the others has a number."""
+    if len(rows) < 2 or rows[0].numbers or rows[0].filled < len(rows[0].cells):
+        return False
+    has_gaps = any(cell.lower() in MISSING_WORDS for cell in rows[0].cells)
+    return not has_gaps and all(row.numbers for row in rows[1:])
 
 
 def _is_counting(row: Row) -> bool:
     """Whether the row reads 0, 1, 2 ..., as pandas names columns that have no names."""
-    return row.cells == [str(position) for position in range(len(row.cells))]
+    names = [cell for cell in row.cells if cell]
+    return len(names) > 2 and names == [str(position) for position in range(len(names))]
 
 
-def check_is_header(row: Row, columns: Sequence[Column], row_word: str) -> None:
-    """Refuse a table that starts with data, whose first row would otherwise be lost."""
-    if row.numbers == row.filled and not _is_counting(row) and not count_matches(row, columns):
+def check_header(
+    header: Row, rows: Sequence[Row], columns: Sequence[Column], row_word: str
+) -> None:
+    """Where no known name vouches for the header, refuse one that may be data or a title."""
+    if count_matches(header, columns) or _is_counting(header):
+        return
+    below = [row for row in rows if row.line > header.line and row.cells]
+    recurring = {
+        at
+        for row in below
+        if row.cells != header.cells
+        for at, (name, cell) in enumerate(zip(header.cells, row.cells, strict=False))
+        if name and name == cell
+    }
+    has_fraction = any(_NUMBER.fullmatch(cell) and not cell.isdigit() for cell in header.cells)
+    if (
+        header.numbers == header.filled
+        or has_fraction
+        or len(recurring) > max(1, header.filled / 2)
+    ):
         needed = ", ".join(column.name for column in columns if column.required)
-        cause = "has numbers where a header should name the columns"
-        raise InputError(cause + (f" ({needed})" if needed else ""), place=f"{row_word} {row.line}")
+        cause = "looks like data, but a header must name the columns"
+        cause += f" ({needed})" if needed else ""
+        raise InputError(cause, place=f"{row_word} {header.line}")
+    if len(below) > 5 and _heads_numbers(below) and below[1].numbers > 1:
+        cause = "this row and the one above both look like headers; remove the one that is not"
+        raise InputError(cause, place=f"{row_word} {below[0].line}")
 
 
 def locate(header: Sequence[str], columns: Sequence[Column]) -> dict[int, Column]:
@@ -138,14 +172,14 @@ def locate(header: Sequence[str], columns: Sequence[Column]) -> dict[int, Column
     absent = [column for column in columns if column.required and column not in found]
     if absent:
         spare = [name for at, name in enumerate(header) if name and at not in found.values()]
-        wanted = ", ".join(repr(column.name) + hint(column.name, spare) for column in absent)
+        wanted = ", ".join(repr(column.name) + _hint(column.name, spare) for column in absent)
         names = [shown(name) for name in header if name]
         listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
         raise InputError(f"has no column {wanted}; its columns are {listed or 'none'}")
     return {found[column]: column for column in columns if column in found}
 
 
-def hint(name: str, spare: Sequence[str]) -> str:
+def _hint(name: str, spare: Sequence[str]) -> str:
     by_key = {header_key(other): other for other in spare}
     nearest = difflib.get_close_matches(header_key(name), by_key, n=1, cutoff=0.7)
     return f" (is it {shown(by_key[nearest[0]])}?)" if nearest else ""

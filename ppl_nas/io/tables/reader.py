@@ -10,6 +10,7 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ppl_nas.core.errors import InputError, require_count, unknown
 from ppl_nas.core.provenance import Source
@@ -129,10 +130,9 @@ class _Reading:
     ) -> None:
         if others not in get_args(Others):
             raise unknown("choice for other columns", others, get_args(Others))
+        if len({column.name for column in columns}) < len(columns):
+            raise InputError("the same column is asked for twice")
         self.grid = grid = _open(table, columns, options)
-        in_memory = isinstance(table, pd.DataFrame)
-        self.file = None if in_memory else os.fspath(table)
-        self.source = Source("DataFrame") if in_memory else source_of(table)
         self.notices = dict.fromkeys(grid.notices)
         try:
             wanted = headers.locate(grid.header, columns)
@@ -145,6 +145,9 @@ class _Reading:
         except InputError as error:
             place = place_of(grid.row_word, grid.header_line, None)
             raise InputError(error.cause, place=place) from None
+        in_memory = isinstance(table, pd.DataFrame)
+        self.file = None if in_memory else os.fspath(table)
+        self.source = Source("DataFrame") if in_memory else source_of(table)
         # A first column with no header holds row labels, as pandas and R write them.
         self.unnamed = [at for at in rest if at and not grid.header[at] and others != "ignore"]
         kept = named if others == "keep" else []
@@ -178,8 +181,7 @@ class _Reading:
         for block in self.grid.blocks(kept) if kept else ():
             for at in kept:
                 if "text" not in seen[at]:
-                    with self._placing(block, at):
-                        seen[at].add(narrowest_kind(block.cells[at], decimal))
+                    seen[at].add(narrowest_kind(block.cells[at], decimal))
         widest_first: tuple[Kind, ...] = ("text", "time", "number", "integer")
         kinds = {at: next((k for k in widest_first if k in seen[at]), "number") for at in kept}
         return {
@@ -206,18 +208,31 @@ class _Reading:
             with self._placing(block, at):
                 filled = mask_of(to_text(block.cells[at], guarded=False).is_valid())
                 refuse_any(filled, block.cells[at], "is in a column that has no header")
+        self._refuse_second_header(block, arrays[1:])
         if self.notice_at is not None:
-            distinct = Cells(block.cells[self.notice_at].values.unique())
-            self.notices |= dict.fromkeys(
-                to_text(distinct, self.grid.guarded).drop_null().to_pylist()
-            )
-            if len(self.notices) > MAX_NOTICES:
-                cause = "a last column of this name is for remarks on the whole table"
-                raise InputError(
-                    f"{cause}, but it has over {MAX_NOTICES} different ones; rename it",
-                    place=f"column {self.grid.header[self.notice_at]!r}",
-                )
+            self._collect_notices(block, self.notice_at)
         return pa.table(arrays, names=[str(at) for at in range(len(arrays))])
+
+    def _refuse_second_header(self, block: Block, arrays: Sequence[pa.Array]) -> None:
+        """Joined files repeat their header, which columns of text would take for data."""
+        if len(arrays) < 2 or not all(pa.types.is_string(values.type) for values in arrays):
+            return
+        same = np.ones(len(block.lines), dtype=bool)
+        for at, values in zip(self.converters, arrays, strict=True):
+            same &= mask_of(pc.equal(values, self.grid.header[at]))
+        if self.grid.header_line and same.any():
+            place = place_of(self.grid.row_word, int(block.lines[same.argmax()]), None)
+            raise InputError("repeats the header; remove this row", place=place)
+
+    def _collect_notices(self, block: Block, at: int) -> None:
+        distinct = to_text(Cells(block.cells[at].values.unique()), self.grid.guarded).drop_null()
+        self.notices |= dict.fromkeys(distinct.to_pylist())
+        if len(self.notices) > MAX_NOTICES:
+            raise InputError(
+                "a last column of this name is for remarks on the whole table, "
+                f"but it has over {MAX_NOTICES} different ones; rename it",
+                place=f"column {self.grid.header[at]!r}",
+            )
 
     def table(self, rows: pa.Table) -> Table:
         lines, *columns = rows.columns

@@ -21,7 +21,7 @@ _DATE_ORDERS = ("dmy", "mdy", "ymd")
 def header_key(header: str) -> str:
     """A header without its case, spaces, hyphens and brackets: ``Alt (ft)`` is ``alt_ft``."""
     folded = unicodedata.normalize("NFKC", header).casefold()
-    return re.sub(r"[\s_\-.()\[\]\u2010-\u2015\u200b\ufeff]+", "", folded) or folded.strip()
+    return re.sub(r"[\s_\-#.()\[\]\u2010-\u2015\u200b\ufeff]+", "", folded) or folded.strip()
 
 
 @dataclass(frozen=True)

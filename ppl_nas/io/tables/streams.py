@@ -83,7 +83,8 @@ class TextReader:
             return text
         data = text.encode("latin-1")
         if self._settled is None:
-            self._settled = self.encoding = detect_encoding(data + b"\n").removesuffix("-sig")
+            first = next(line for line in data.splitlines() if not line.isascii())
+            self._settled = self.encoding = detect_encoding(first + b"\n").removesuffix("-sig")
         try:
             return data.decode(self._settled)
         except UnicodeDecodeError as error:

@@ -4,13 +4,13 @@ import calendar
 import datetime
 import re
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ppl_nas.core.errors import InputError
-from ppl_nas.io.tables.grid import CellError, Cells, mask_of, refuse_any, shown
+from ppl_nas.io.tables.grid import CellError, Cells, mask_of, refuse_any, shown, spelt
 from ppl_nas.io.tables.numbers import DecimalMark, to_floats, trimmed
 
 UTC = pa.timestamp("us", "UTC")
@@ -36,6 +36,10 @@ _UNITS = ("seconds", "milliseconds", "microseconds", "nanoseconds")
 _EXAMPLE = "is not a date and time such as 2024-01-31 14:05:00"
 
 
+class _Unreadable(Exception):
+    """Why a text is not a time."""
+
+
 def _parts(text: str) -> tuple[str | None, ...] | None:
     text = " ".join(text.lower().split())
     if compact := _COMPACT.fullmatch(text):
@@ -45,21 +49,17 @@ def _parts(text: str) -> tuple[str | None, ...] | None:
     return found.groups() if found else None
 
 
-def _dates(parts: tuple[str | None, ...]) -> dict[str, datetime.date]:
+def _dates(parts: tuple[str | None, ...], year_first: bool = False) -> dict[str, datetime.date]:
     """The date under each order that gives one. ``""`` is for a spelling that needs no order."""
     a, b, c = (part or "" for part in parts[:3])
     if a.isdigit() and len(a) == 4:
         readings = {"": (a, b, c)}
     elif a.isalpha():
         readings = {"": (c, a, b)}
-    elif b.isalpha() and len(c) == 4:
-        readings = {"": (c, b, a)}
+    elif b.isalpha():
+        readings = {"": (a, b, c) if year_first and len(c) < 4 else (c, b, a)}
     else:
-        readings = {
-            "dmy": (c, b, a),
-            "ymd": (a, b, c),
-            "mdy": (c, b, a) if b.isalpha() else (c, a, b),
-        }
+        readings = {"dmy": (c, b, a), "mdy": (c, a, b), "ymd": (a, b, c)}
     dates = {}
     for order, (year, month, day) in readings.items():
         if year.isdigit() and len(year) in (2, 4) and len(day) <= 2:
@@ -73,62 +73,56 @@ def _dates(parts: tuple[str | None, ...]) -> dict[str, datetime.date]:
 
 
 class DateOrder:
-    """Decided once, by the first date that can be read in only one way, however far down it is.
-
-    A year of two digits is taken to come last, unless the option says ``ymd``.
-    """
+    """Decided once, by the dates that rule orders out, however far down they are."""
 
     def __init__(self, given: str | None, columns: Callable[[], Iterator[Cells]]) -> None:
-        self._order = given
-        self._columns = columns
-        self._searched = given is not None
+        self.given = given
         self.reason = "--date-order says so"
+        self._columns = columns
 
-    def get(self) -> str | None:
-        if not self._searched:
-            self._searched = True
-            self._order = self._search()
-        return self._order
-
-    def _search(self) -> str | None:
+    @cached_property
+    def possible(self) -> list[str]:
+        if self.given:
+            return [self.given]
+        orders = ["dmy", "mdy", "ymd"]
         for cells in self._columns():
             for text in trimmed(cells).drop_null().unique().to_pylist() if cells.is_text else ():
-                parts = _parts(text)
-                orders = {"dmy", "mdy"} & set(_dates(parts)) if parts else set()
+                dates = _dates(parts) if (parts := _parts(text)) else {}
+                left = [order for order in orders if order in dates]
+                if left and left != orders:
+                    orders, self.reason = left, f"it also has {shown(text)}"
                 if len(orders) == 1:
-                    self.reason = f"it also has {shown(text)}"
-                    return orders.pop()
-        return None
+                    return orders
+        return orders
 
 
 def _date(parts: tuple[str | None, ...], order: DateOrder) -> datetime.date:
-    dates = _dates(parts)
+    dates = _dates(parts, year_first=order.given == "ymd")
     if "" in dates:
         return dates[""]
     if not dates:
-        raise ValueError("is not a date of the calendar")
-    chosen = order.get()
-    if chosen in dates:
-        return dates[chosen]
-    if chosen is not None:
-        raise ValueError(f"is not a date in the table's order, {chosen} ({order.reason})")
-    if "dmy" in dates and dates["dmy"] == dates.get("mdy"):
-        return dates["dmy"]
-    first = "day or the month" if "dmy" in dates else "year"
-    choices = " or ".join(f"--date-order {name}" for name in dates)
-    raise ValueError(f"is ambiguous: it could have the {first} first; settle it with {choices}")
+        raise _Unreadable("is not a date of the calendar")
+    readings = {name: dates[name] for name in order.possible if name in dates}
+    if not readings:
+        orders = " or ".join(order.possible)
+        raise _Unreadable(f"is not a date in the order {orders} ({order.reason}); see --date-order")
+    if len(set(readings.values())) > 1:
+        firsts = " or the ".join({"d": "day", "m": "month", "y": "year"}[n[0]] for n in readings)
+        choices = " or ".join(f"--date-order {name}" for name in readings)
+        raise _Unreadable(f"is ambiguous: the {firsts} could be first; settle it with {choices}")
+    return next(iter(readings.values()))
 
 
 def _microseconds(text: str, order: DateOrder) -> int:
     parts = _parts(text)
     if parts is None:
-        raise ValueError(f"{_EXAMPLE} (a zone is written Z, UTC or as an offset such as -05:00)")
+        raise _Unreadable(f"{_EXAMPLE} (a zone is written Z, UTC or as an offset such as -05:00)")
     hour, minute, second, zone_hours, zone_minutes = (
         int(parts[at] or 0) for at in (3, 4, 5, 9, 10)
     )
     fraction, half, sign = parts[6:9]
     if hour > (12 if half else 23) or minute > 59 or second > 59:
-        raise ValueError("is not a time of day")
+        raise _Unreadable("is not a time of day")
     if half:
         hour = hour % 12 + 12 * (half == "pm")
     date = _date(parts, order)
@@ -160,12 +154,7 @@ class TimeColumn:
             self._is_unix = bool(is_number) and not _COMPACT.fullmatch(text)
         if self._is_unix:
             return self._from_unix(cells)
-        if not cells.is_text:
-            whole = (
-                values.cast(pa.int64(), safe=False) if pa.types.is_floating(values.type) else values
-            )
-            cells = Cells(whole.cast(pa.string()))
-        return self._from_text(cells)
+        return self._from_text(cells if cells.is_text else Cells(spelt(values)))
 
     def _from_unix(self, cells: Cells) -> pa.Array:
         numbers = to_floats(cells, self._decimal)
@@ -176,6 +165,11 @@ class TimeColumn:
         units = np.searchsorted([1e11, 1e14, 1e17], np.abs(numbers), side="right")
         if self._unit is None:
             self._unit = int(units[missing.argmin()])
+            # As seconds these would be a moment of 1970; as days, they are a usual recording.
+            low, high = np.nanmin(numbers), np.nanmax(numbers)
+            if 30_000 < low < high < min(low + 3, 70_000):
+                cause = "looks like a spreadsheet's day number; format the column as date and time"
+                refuse_any(~missing & (numbers != np.round(numbers, 3)), cells, cause)
         cause = f"is not a Unix time in {_UNITS[self._unit]}, as the column's first value is"
         refuse_any(((units != self._unit) | (np.abs(numbers) >= 1e20)) & ~missing, cells, cause)
         micro = np.rint(np.where(missing, 0, numbers) * 10.0 ** (6 - 3 * self._unit))
@@ -185,19 +179,17 @@ class TimeColumn:
         # Times repeat in surveillance data, so each spelling is read once.
         encoded = cells.values.dictionary_encode()
         distinct = trimmed(Cells(encoded.dictionary))
-        for iso in (UTC, pa.timestamp("us")):
+        for iso in (UTC, pa.timestamp("us"), pa.timestamp("ns", "UTC"), pa.timestamp("ns")):
             try:
                 distinct[:1].cast(iso)
-                return distinct.cast(iso).cast(UTC).take(encoded.indices)
+                return distinct.cast(iso).cast(UTC, safe=False).take(encoded.indices)
             except pa.ArrowInvalid:
                 continue
         instants = []
         for at, text in enumerate(distinct.to_pylist()):
             try:
                 instants.append(None if text is None else _microseconds(text, self._order))
-            except InputError:
-                raise
-            except ValueError as error:
+            except _Unreadable as error:
                 row = pc.index(encoded.indices, at).as_py()
                 raise CellError(row, f"{shown(text)} {error}") from None
         return pa.array(instants, UTC).take(encoded.indices)

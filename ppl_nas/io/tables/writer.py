@@ -117,6 +117,10 @@ def _as_arrow(series: pd.Series, spell: Callable[[Any], str | None]) -> tuple[pa
     return pa.array([spell(value) for value in series.tolist()], pa.string()), True
 
 
+def _is_text(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.large_string())
+
+
 def _guarded_cell(value: Any) -> str | None:
     text = cell_text(value)
     return text if text is None or pd.api.types.is_number(value) else guard_text(text)
@@ -131,7 +135,7 @@ def _for_csv(series: pd.Series) -> pa.Array:
         return values.cast(pa.float64())
     if pa.types.is_timestamp(kind):
         return values.cast(pa.timestamp(kind.unit, "UTC")) if kind.tz else values
-    if pa.types.is_string(kind) or pa.types.is_large_string(kind):
+    if _is_text(kind):
         return guard(values)
     return pa.array([_guarded_cell(value) for value in series.tolist()], pa.string())
 
@@ -170,8 +174,6 @@ class _Parquet(_Sink):
         for start in range(0, max(len(frame), 1), 4 * BLOCK_ROWS):
             part = frame.iloc[start : start + 4 * BLOCK_ROWS]
             arrays = [_as_arrow(series, cell_text)[0] for _, series in part.items()]
-            # Later frames may have text where this one has only None.
-            arrays = [a.cast(pa.string()) if pa.types.is_null(a.type) else a for a in arrays]
             table = pa.table(arrays, names=names)
             if len(table):
                 self._put(table)
@@ -184,11 +186,19 @@ class _Parquet(_Sink):
 
         if self._writer is None:
             metadata = {NOTICE_KEY: "\n".join(self.notices)} if self.notices else {}
-            repeating = [
-                field.name for field in table.schema if not pa.types.is_floating(field.type)
+            # Later frames may have text where the first has only None.
+            fields = [
+                field.with_type(pa.string()) if pa.types.is_null(field.type) else field
+                for field in table.schema
             ]
-            schema = table.schema.with_metadata(metadata)
+            repeating = [field.name for field in fields if not pa.types.is_floating(field.type)]
+            schema = pa.schema(fields, metadata)
             self._writer = pq.ParquetWriter(self.stream, schema, use_dictionary=repeating)
+        for old, values in zip(self._writer.schema, table.columns, strict=True):
+            if _is_text(old.type) != _is_text(values.type) and values.null_count < len(values):
+                raise self.error(
+                    f"the column {old.name!r} changed from {old.type} to {values.type}"
+                )
         self._writer.write_table(table.cast(self._writer.schema))
 
     def close(self) -> None:
