@@ -14,6 +14,7 @@ from ppl_nas.core.labels import Label
 from ppl_nas.core.model import Model
 from ppl_nas.core.sample import WeightedSample
 from ppl_nas.core.seeding import resolve_seed
+from ppl_nas.core.stepping import check_model
 from ppl_nas.core.timeline import time_grid
 from ppl_nas.inference.prediction.results import Prediction, weighted_like
 from ppl_nas.inference.prediction.simulation import Inputs, Simulation
@@ -58,8 +59,7 @@ def predict(
         sensors: Sensors whose readings to draw and keep, or ``True`` for all.
         record_every: Keep every so many steps. Labels are followed through every step.
     """
-    if not isinstance(model, Model):
-        raise InputError(f"predict() needs an instance of a Model, not {model!r}")
+    check_model(model)
     if step is not None and step > model.step:
         raise InputError(f"the step {step:g} is longer than the model allows, {model.step:g}")
     require_count("record_every", record_every)
@@ -89,6 +89,7 @@ def predict(
         _joined([part.states for part in parts]),
         _joined([part.readings for part in parts]),
         seed,
+        until,
     )
 
 
@@ -117,11 +118,12 @@ def assemble(
     states: Mapping[str, Array],
     readings: Mapping[str, Array],
     seed: int,
+    until: str | None = None,
 ) -> Prediction:
     """A prediction whose samples carry the given weights."""
     first = {name: seen.first(len(weights)) for name, seen in episodes.items()}
     first_times, paths, read = (weighted_like(weights, it) for it in (first, states, readings))
-    return Prediction(times, first_times, paths, read, seed, episodes)
+    return Prediction(times, first_times, paths, read, seed, until, episodes)
 
 
 def _starting_sample(

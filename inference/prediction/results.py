@@ -51,7 +51,8 @@ class Prediction:
     """Simulated futures. Times are on the model's clock, from ``times[0]`` to ``times[-1]``.
 
     ``states`` and ``readings`` hold what was recorded, in arrays of shape (samples, times, ...).
-    ``first_times`` has a column for each label, infinite where the label never held.
+    ``first_times`` has a column for each label, infinite where the label never held. If
+    samples were stopped at the label ``until``, each stays as it was from then on.
     """
 
     times: Floats
@@ -59,6 +60,7 @@ class Prediction:
     states: WeightedSample
     readings: WeightedSample
     seed: int
+    until: str | None
     _episodes: Mapping[str, Episodes]
 
     @property

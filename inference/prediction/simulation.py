@@ -16,7 +16,7 @@ from ppl_nas.core.labels import Label, State
 from ppl_nas.core.model import Model, Values
 from ppl_nas.core.sample import WeightedSample
 from ppl_nas.core.seeding import seeded
-from ppl_nas.core.stepping import initial_state, next_state, over_samples
+from ppl_nas.core.stepping import blaming, initial_state, next_state, over_samples
 from ppl_nas.inference.prediction.watching import Watch
 
 Inputs = Mapping[str, Any] | Callable[[float, State], Values]
@@ -112,7 +112,7 @@ class Simulation:
     def _read(self, state: State, inputs: State, n: int) -> State:
         if not self.sensors:
             return {}
-        with pyro.poutine.trace() as tracer, over_samples(n):
+        with pyro.poutine.trace() as tracer, over_samples(n), blaming(self.model, "observe"):
             self.model.observe(state, inputs)
         sites = {
             name: torch.as_tensor(site["value"])

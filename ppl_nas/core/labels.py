@@ -60,8 +60,11 @@ class Label:
         """The parts of the step from ``before`` to ``after`` in which the label holds."""
         return Spans.whole(self(before)) if self._between is None else self._between(before, after)
 
-    def of(self, view: Callable[[State], State]) -> "Label":
-        """The same test, made on ``view(state)``."""
+    def of(self, part: str) -> "Label":
+        """The same test, made on the named part of a :class:`~ppl_nas.System`."""
+
+        def view(state: State) -> State:
+            return part_of(state, part)
 
         def between(before: State, after: State) -> Spans:
             return self.between(view(before), view(after))
@@ -90,6 +93,15 @@ class label:
 
     def __get__(self, model: object, owner: type | None = None) -> Label:
         return Label(lambda state: self._method(model, state))
+
+
+def part_of(state: State, part: str) -> State:
+    """The entries ``part.x`` of a system's state, under their own names ``x``."""
+    prefix = f"{part}."
+    own = {key.removeprefix(prefix): it for key, it in state.items() if key.startswith(prefix)}
+    if not own:
+        raise unknown("part", part, dict.fromkeys(key.split(".")[0] for key in state if "." in key))
+    return own
 
 
 def _combine(operator: Callable[..., Any], *labels: Label) -> Label:

@@ -1,0 +1,143 @@
+"""A whole scenario as one model."""
+
+import functools
+import operator
+from collections.abc import Iterable, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from ppl_nas.core.errors import InputError, unknown
+from ppl_nas.core.labels import Label, State
+from ppl_nas.core.model import Model, Values
+from ppl_nas.core.spans import Spans
+from ppl_nas.models.airspace.aircraft import UNITS, position, with_inputs
+from ppl_nas.models.airspace.flights import Change
+from ppl_nas.models.airspace.geometry import inside_cylinder, inside_polygon, vectors
+from ppl_nas.models.airspace.hazards import RestrictedArea
+from ppl_nas.models.airspace.initial import draw_aircraft, draw_weather
+from ppl_nas.models.airspace.motion import displace, fly
+from ppl_nas.models.airspace.plan import Plan
+from ppl_nas.models.airspace.scenario import Scenario
+
+KINDS = ("conflict", "low_fuel", "weather", "restricted")
+
+_NEVER = Label(lambda state: torch.zeros(len(state["lat"]), dtype=torch.bool))
+
+
+class Airspace(Model):
+    """Every aircraft and weather cell of a scenario, with time in seconds.
+
+    The entries are those of an :class:`Aircraft`, with a second axis in the order of
+    ``scenario.ids``; weather cells add ``cell_lat`` and ``cell_lon``. The labels are ``unsafe``
+    and its four kinds. They test every pair, so for hundreds of aircraft use
+    :func:`ppl_nas.studies.airspace.predict_airspace`, which prunes.
+    """
+
+    units = UNITS
+
+    def __init__(self, scenario: Scenario, *, changes: Sequence[Change] = ()) -> None:
+        if not isinstance(scenario, Scenario):
+            raise InputError(f"an Airspace is made from a Scenario, not {scenario!r}")
+        self.scenario = scenario
+        self._plan = Plan(scenario, changes)
+        self.noise, self.step = self._plan.noise, scenario.step_s
+
+    def initial(self) -> Values:
+        state = draw_aircraft(self.scenario, self._plan)
+        if self.scenario.weather:
+            state |= draw_weather(self.scenario.weather, len(state["lat"]))
+        return state
+
+    def transition(self, state: State, dt: float, inputs: State) -> Values:
+        changed = fly(self._plan, with_inputs(state, inputs), dt)
+        if self.scenario.weather:
+            drift = (state[name] * (dt / 3600) for name in ("cell_north_kt", "cell_east_kt"))
+            lat, lon, _ = displace(state["cell_lat"], state["cell_lon"], *drift)
+            changed |= {"cell_lat": lat, "cell_lon": lon}
+        return changed
+
+    @property
+    def labels(self) -> Mapping[str, Label]:
+        kinds = {kind: getattr(self, kind)() for kind in KINDS}
+        return {"unsafe": _any(kinds.values()), **kinds, **super().labels}
+
+    def conflict(self, a: str | None = None, b: str | None = None) -> Label:
+        """Loss of separation: between any two aircraft, between ``a`` and any, or of one pair."""
+        if a is not None and a == b:
+            raise InputError(f"a conflict needs two different aircraft, not {a!r} twice")
+        first, second = torch.cartesian_prod(self._rows(a), self._rows(b)).T
+        distinct = first < second if a is None and b is None else first != second
+        first, second, minima = first[distinct], second[distinct], self.scenario.minima
+
+        def offset(state: State) -> tuple[Tensor, Tensor]:
+            here, alt_ft = position(state)
+            return here[:, first] - here[:, second], alt_ft[:, first] - alt_ft[:, second]
+
+        if not len(first):
+            return _NEVER
+        return inside_cylinder(offset, minima.horizontal_nm, minima._band_ft)
+
+    def low_fuel(self, aircraft: str | None = None) -> Label:
+        """One aircraft, or any, is under its low-fuel limit."""
+        rows = self._rows(aircraft)
+        limit_kg = torch.as_tensor(self._plan.low_fuel_kg)[rows]
+        if aircraft is not None and limit_kg.isinf().all():
+            raise InputError(f"aircraft {aircraft} has no fuel figure, so no fuel label")
+
+        def shortfall(state: State) -> Tensor:
+            return limit_kg - state["fuel_kg"][:, rows]
+
+        return Label(
+            lambda state: (shortfall(state) > 0).any(dim=1),
+            between=lambda before, after: Spans.positive(shortfall(before), shortfall(after)),
+        )
+
+    def weather(self, aircraft: str | None = None, cell: str | None = None) -> Label:
+        """One aircraft, or any, is inside one weather cell, or any."""
+        ids, rows = [it.id for it in self.scenario.weather], self._rows(aircraft)
+        return _any(self._in_cell(rows, index) for index in _chosen("weather cell", cell, ids))
+
+    def restricted(self, aircraft: str | None = None, area: str | None = None) -> Label:
+        """One aircraft, or any, is inside one restricted area, or any."""
+        areas, rows = self.scenario.restricted, self._rows(aircraft)
+        chosen = _chosen("restricted area", area, [it.id for it in areas])
+        return _any(_in_area(rows, areas[index]) for index in chosen)
+
+    def _rows(self, aircraft: str | None) -> Tensor:
+        return torch.tensor(_chosen("aircraft", aircraft, self.scenario.ids))
+
+    def _in_cell(self, rows: Tensor, index: int) -> Label:
+        def offset(state: State) -> tuple[Tensor, Tensor]:
+            here, alt_ft = position(state)
+            centre = vectors(state["cell_lat"][:, index], state["cell_lon"][:, index])
+            return here[:, rows] - centre, alt_ft[:, rows]
+
+        cell = self.scenario.weather[index]
+        return inside_cylinder(offset, cell.radius_nm, cell._band_ft)
+
+
+def _in_area(rows: Tensor, area: RestrictedArea) -> Label:
+    def place(state: State) -> tuple[Tensor, Tensor]:
+        here, alt_ft = position(state)
+        return here[:, rows], alt_ft[:, rows]
+
+    if area.radius_nm is None:
+        return inside_polygon(place, area)
+    centre = vectors(*torch.tensor([[area.lat], [area.lon]], dtype=torch.float64))
+
+    def offset(state: State) -> tuple[Tensor, Tensor]:
+        here, alt_ft = place(state)
+        return here - centre, alt_ft
+
+    return inside_cylinder(offset, area.radius_nm, area._band_ft)
+
+
+def _chosen(kind: str, name: str | None, ids: Sequence[str]) -> list[int]:
+    if name is not None and name not in ids:
+        raise unknown(kind, name, ids)
+    return list(range(len(ids))) if name is None else [ids.index(name)]
+
+
+def _any(labels: Iterable[Label]) -> Label:
+    return functools.reduce(operator.or_, list(labels) or [_NEVER])

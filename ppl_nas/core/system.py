@@ -1,0 +1,116 @@
+"""Several models as one.
+
+::
+
+    station = System(
+        {"main": pump, "spare": pump},
+        labels={"down": pump.failed.of("main") & pump.failed.of("spare")},
+    )
+
+Entries, sample sites and labels of a part are named ``part.name``. An input ``part.name`` goes to
+that part alone; one without a dot goes to every part, which is how parts share the weather.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from pyro.poutine.messenger import Messenger
+
+from ppl_nas.core.errors import InputError, unknown
+from ppl_nas.core.labels import Label, State, part_of
+from ppl_nas.core.model import Model, Values
+from ppl_nas.core.stepping import check_model
+
+
+class System(Model):
+    """Parts that evolve independently given the inputs, and labels that may look at them all."""
+
+    def __init__(
+        self, parts: Mapping[str, Model], *, labels: Mapping[str, Label] | None = None
+    ) -> None:
+        check_part_names(parts)
+        for part in parts.values():
+            check_model(part)
+        self.parts = dict(parts)
+        self.step = min(part.step for part in parts.values())
+        self.noise = self._gather(lambda _, part: part.noise)
+        self.parameters = tuple(self._gather(lambda _, part: dict.fromkeys(part.parameters)))
+        self.limits = self._gather(lambda _, part: part.limits)
+        self.units = self._gather(lambda _, part: part.units) | _time_unit(parts)
+        self.damage = self._gather(
+            lambda name, part: {
+                key: replace(it, amount=f"{name}.{it.amount}", rate=it.rate and f"{name}.{it.rate}")
+                for key, it in part.damage.items()
+            }
+        )
+        self._own_labels = dict(labels or {})
+
+    def initial(self) -> Values:
+        return self._gather(lambda _, part: part.initial())
+
+    def transition(self, state: State, dt: float, inputs: State) -> Values:
+        return self._gather(
+            lambda name, part: part.transition(part_of(state, name), dt, self._inputs(name, inputs))
+        )
+
+    def observe(self, state: State, inputs: State) -> None:
+        for name, part in self.parts.items():
+            with _Prefix(name):
+                part.observe(part_of(state, name), self._inputs(name, inputs))
+
+    @property
+    def labels(self) -> Mapping[str, Label]:
+        """The system's own labels, then those of its parts."""
+        inherited = self._gather(lambda name, part: {k: v.of(name) for k, v in part.labels.items()})
+        own = {**super().labels, **self._own_labels}
+        return own | {name: test for name, test in inherited.items() if name not in own}
+
+    def _gather(self, ask: Callable[[str, Model], Mapping[str, Any]]) -> dict[str, Any]:
+        gathered = {}
+        for name, part in self.parts.items():
+            with _Prefix(name):
+                values = ask(name, part)
+            if not isinstance(values, Mapping):
+                raise InputError(f"the part {name!r} gave {values!r} where a dict is expected")
+            gathered.update({f"{name}.{key}": value for key, value in values.items()})
+        return gathered
+
+    def _inputs(self, name: str, inputs: State) -> State:
+        shared, own = {}, {}
+        for key, value in inputs.items():
+            part, dot, rest = key.partition(".")
+            if not dot:
+                shared[key] = value
+            elif part == name:
+                own[rest] = value
+            elif part not in self.parts:
+                raise unknown("part in the inputs", part, self.parts)
+        return shared | own
+
+
+def check_part_names(parts: Mapping[str, object]) -> None:
+    """Refuse names that would make ``part.entry`` ambiguous."""
+    if not isinstance(parts, Mapping) or not parts:
+        raise InputError("a system needs a dict of one or more named parts")
+    for name in parts:
+        if not isinstance(name, str) or not name or "." in name:
+            raise InputError(f"a part's name must be text without a dot, not {name!r}")
+
+
+def _time_unit(parts: Mapping[str, Model]) -> dict[str, str]:
+    units = sorted({part.units["time"] for part in parts.values() if "time" in part.units})
+    if len(units) > 1:
+        raise InputError(f"the parts of a system share one clock, but count {' and '.join(units)}")
+    return {"time": unit for unit in units}
+
+
+class _Prefix(Messenger):
+    """Renames the sample sites of one part."""
+
+    def __init__(self, part: str) -> None:
+        super().__init__()
+        self._part = part
+
+    def _pyro_sample(self, message: Any) -> None:
+        message["name"] = f"{self._part}.{message['name']}"
