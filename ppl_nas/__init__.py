@@ -13,20 +13,23 @@ if TYPE_CHECKING:
     from ppl_nas.core.errors import InputError, ResultWarning
     from ppl_nas.core.estimates import Estimate, Probability
     from ppl_nas.core.labels import Label, label
-    from ppl_nas.core.model import Model
+    from ppl_nas.core.model import DamageMode, Model
     from ppl_nas.core.networks import Family
+    from ppl_nas.core.readings import Readings
     from ppl_nas.core.sample import WeightedSample
     from ppl_nas.core.seeding import seeded
 
 __version__ = VERSION
 __all__ = [
     "Cluster",
+    "DamageMode",
     "Estimate",
     "Family",
     "InputError",
     "Label",
     "Model",
     "Probability",
+    "Readings",
     "ResultWarning",
     "WeightedSample",
     "label",
@@ -35,12 +38,14 @@ __all__ = [
 
 _MODULES = {
     "Cluster": "cluster",
+    "DamageMode": "model",
     "Estimate": "estimates",
     "Family": "networks",
     "InputError": "errors",
     "Label": "labels",
     "Model": "model",
     "Probability": "estimates",
+    "Readings": "readings",
     "ResultWarning": "errors",
     "WeightedSample": "sample",
     "label": "labels",

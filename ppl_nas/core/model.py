@@ -23,14 +23,40 @@ The methods run inside a plate over the samples, so a model never mentions their
 """
 
 import inspect
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import torch
 
+from ppl_nas.core.errors import InputError
 from ppl_nas.core.labels import Label, State, label
 
 Values = Mapping[str, torch.Tensor | float]
+
+
+@dataclass(frozen=True)
+class DamageMode:
+    """One way to wear out: the entry ``amount`` goes from ``healthy`` to ``limit``.
+
+    ``rate`` names the entry, if there is one, that sets how fast.
+    """
+
+    amount: str
+    _: KW_ONLY
+    limit: float
+    healthy: float = 0.0
+    rate: str | None = None
+
+    def __post_init__(self) -> None:
+        if not math.isfinite(self.limit - self.healthy) or self.limit == self.healthy:
+            raise InputError(f"the healthy value and limit of {self.amount!r} must be two numbers")
+
+    def fraction(self, state: State) -> torch.Tensor:
+        """How far the damage has gone: 0 when healthy, 1 at the limit."""
+        return (state[self.amount] - self.healthy) / (self.limit - self.healthy)
 
 
 class Model(ABC):
@@ -45,6 +71,24 @@ class Model(ABC):
     step: float = 1.0
     """The longest ``dt`` that ``transition`` is given; longer gaps are cut into steps."""
 
+    input_names: Sequence[str] = ()
+    """The columns of a table of readings that are inputs rather than sensors."""
+
+    damage: Mapping[str, DamageMode] = {}
+    """For prognostics: the damage modes by name."""
+
+    limits: Mapping[str, float] = {}
+    """For prognostics: the value at which a sensor's reading is out of specification."""
+
+    units: Mapping[str, str] = {}
+    """For display: the units of sensors and entries of the state, and of ``"time"``."""
+
+    loadings: Mapping[str, Mapping[str, Any]] = {}
+    """For prognostics: future inputs by name, such as average and worst case. The first leads."""
+
+    horizon: float | None = None
+    """For prognostics: how far to predict unless the user says."""
+
     @abstractmethod
     def initial(self) -> Values:
         """Draw the state at time zero."""
@@ -55,6 +99,13 @@ class Model(ABC):
 
     def observe(self, state: State, inputs: State) -> None:  # noqa: B027
         """One ``pyro.sample`` statement for each sensor. A model need not have any."""
+
+    def health(self, state: State) -> torch.Tensor | None:
+        """1 when new and 0 at the end of life: by default, that of the worst damage mode."""
+        if not self.damage:
+            return None
+        worst = torch.stack([mode.fraction(state) for mode in self.damage.values()]).amax(dim=0)
+        return (1 - worst).clamp(0, 1)
 
     @property
     def labels(self) -> Mapping[str, Label]:

@@ -1,0 +1,116 @@
+"""How well each particle explains a reading."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from ppl_nas.core.arrays import Floats
+from ppl_nas.core.errors import InputError, unknown
+from ppl_nas.core.labels import State
+from ppl_nas.core.model import Model
+from ppl_nas.core.stepping import sample_count, sensor_distributions
+
+# With these, a Gaussian sensor is unexplained when every particle is 7.6 deviations away.
+UNEXPLAINED_NATS = 25.0
+UNEXPLAINED_DEVIATIONS = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """One reading, less its missing sensors. ``gap`` is the time since the one before."""
+
+    gap: float
+    values: State
+    inputs: State
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The log-likelihood of each particle, and whether any of them came out as NaN."""
+
+    total: Floats
+    by_sensor: dict[str, Floats]
+    sensors: dict[str, Any]
+    undefined: bool
+
+
+def sensors_for(model: Model, state: State, observation: Observation) -> dict[str, Any]:
+    """The distributions of the sensors that were read."""
+    if not observation.values:
+        return {}
+    sensors = sensor_distributions(model, state, observation.inputs, observation.values)
+    for name, value in observation.values.items():
+        if name not in sensors:
+            raise unknown("sensor", name, sensors)
+        if value.shape != sensors[name].event_shape:
+            raise InputError(
+                f"the reading of {name!r} has the shape {tuple(value.shape)}, "
+                f"where the sensor gives {tuple(sensors[name].event_shape)}"
+            )
+    return {name: sensors[name] for name in observation.values}
+
+
+def fit(model: Model, state: State, observation: Observation) -> Fit:
+    """Weigh the particles. One whose likelihood is NaN gets weight zero."""
+    sensors = sensors_for(model, state, observation)
+    by_sensor, undefined = {}, False
+    for name, value in observation.values.items():
+        terms = _log_prob(name, sensors[name], value, value.isnan()).numpy()
+        defined = terms < math.inf
+        undefined |= not defined.all()
+        by_sensor[name] = np.where(defined, terms, -math.inf)
+    total = sum(by_sensor.values(), np.zeros(sample_count(state)))
+    return Fit(total, by_sensor, sensors, undefined)
+
+
+def judge(found: Fit, observation: Observation, weights: Floats) -> tuple[list[str], float]:
+    """The sensors that no weighted particle explains, and the reading's misfit.
+
+    Both compare the reading's log-likelihood with that of readings which the particles simulate.
+    """
+    live = weights > 0
+    unexplained, shortfall, variance = [], 0.0, 0.0
+    for name, sensor in found.sensors.items():
+        actual = found.by_sensor[name][live]
+        try:
+            missing = observation.values[name].isnan()
+            typical = _log_prob(name, sensor, sensor.sample(), missing).numpy()[live]
+        except (NotImplementedError, RuntimeError):  # Some distributions cannot be sampled.
+            continue
+        typical = np.where(np.isfinite(typical), typical, actual)
+        mean = float(weights[live] @ typical)
+        spread = math.sqrt(weights[live] @ np.square(typical - mean))
+        if actual.max() < mean - UNEXPLAINED_NATS - UNEXPLAINED_DEVIATIONS * spread:
+            unexplained.append(name)
+        shortfall += mean - float(weights[live] @ actual)
+        variance += spread**2
+    return unexplained, shortfall / math.sqrt(max(variance, 0.5))
+
+
+def _log_prob(name: str, sensor: Any, value: torch.Tensor, missing: torch.Tensor) -> torch.Tensor:
+    """The log density of the values that are not missing; -inf outside the support."""
+    if not missing.any():
+        return _within_support(sensor, value)
+    parts = getattr(sensor, "base_dist", None)
+    if (
+        not isinstance(sensor, torch.distributions.Independent)
+        or parts is None
+        or parts.event_shape
+    ):
+        raise InputError(f"{name!r} is partly missing, which needs a sensor made by .to_event()")
+    terms = _within_support(parts, torch.where(missing, 0.0, value))
+    return terms.masked_fill(missing, 0.0).flatten(1).sum(dim=1)
+
+
+def _within_support(sensor: Any, value: torch.Tensor) -> torch.Tensor:
+    try:
+        inside = sensor.support.check(value)
+    except (AttributeError, NotImplementedError, ValueError):  # It declares none.
+        inside = torch.tensor(True)
+    if not inside.any():
+        return torch.full(sensor.batch_shape, -math.inf)
+    terms: torch.Tensor = sensor.log_prob(value)
+    return terms if inside.all() else torch.where(inside, terms, -math.inf)

@@ -1,0 +1,127 @@
+"""Ways to keep unknown constants alive in a particle filter.
+
+Each works on the scale on which a parameter is unbounded: the logarithm of a positive one.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppl_nas.core.arrays import Bools, Floats
+from ppl_nas.core.errors import InputError, require_count, unknown
+
+CONVERGED_RMAD = 60.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResampleMove:
+    """After resampling, Metropolis steps on the initial draws, replayed through all readings.
+
+    It leaves the posterior exactly as it is. A sharp reading is taken in stages. The model's
+    transition must be free of noise. ``sweeps`` is the most steps that follow one resampling.
+    """
+
+    sweeps: int = 8
+
+    def __post_init__(self) -> None:
+        require_count("sweeps", self.sweeps)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LiuWest:
+    """After resampling, shrink the parameters to their mean and add back the lost covariance."""
+
+    discount: float = 0.97
+
+    def __post_init__(self) -> None:
+        _require_between("discount", self.discount, 0.5, 1.0)
+
+    def renew(self, points: Floats, random: np.random.Generator) -> Floats:
+        """New values for equally weighted ``points``, with the same mean and covariance."""
+        shrink = (3 * self.discount - 1) / (2 * self.discount)
+        centred = points - points.mean(axis=0)
+        root = covariance_root(centred.T @ centred / len(points))
+        noise = random.standard_normal(points.shape) @ root.T
+        renewed: Floats = points - (1 - shrink) * centred + math.sqrt(1 - shrink**2) * noise
+        return renewed
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedNoise:
+    """A random walk whose step, at each reading, is ``scale`` times the prior's spread."""
+
+    scale: float = 0.02
+
+    def __post_init__(self) -> None:
+        _require_between("scale", self.scale, 0.0, 10.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RmadControl:
+    """Daigle and Goebel's random walk, whose variance steers each parameter's RMAD, in percent.
+
+    The RMAD is steered to ``initial_setpoint`` until it falls below ``threshold``, and from then
+    on to ``setpoint``. The first step is ``scale`` times the prior's spread. At each reading the
+    log of the variance falls by ``gain`` times the relative excess of the RMAD.
+    """
+
+    setpoint: float = 10.0
+    initial_setpoint: float = 50.0
+    threshold: float = CONVERGED_RMAD
+    gain: float = 0.3
+    scale: float = 0.05
+
+    def __post_init__(self) -> None:
+        for name in ("setpoint", "initial_setpoint", "threshold"):
+            _require_between(name, getattr(self, name), 1e-6, 1000.0)
+        _require_between("gain", self.gain, 1e-9, 10.0)
+        _require_between("scale", self.scale, 1e-9, 10.0)
+
+    def adapt(self, step_sd: Floats, rmad: Floats, converged: Bools, prior_sd: Floats) -> Floats:
+        """The walk's next standard deviations. Where the RMAD is undefined they stay."""
+        target = np.where(converged, self.setpoint, self.initial_setpoint)
+        # The bounds stop wind-up while the spread cannot follow, as when readings say nothing.
+        excess = np.minimum(np.nan_to_num(rmad / target - 1), 1.0)
+        least = np.minimum(prior_sd, 1.0) * min(self.scale, 1e-4 * self.setpoint)
+        most = prior_sd * max(self.scale, 3.0)
+        adapted: Floats = np.clip(step_sd * np.exp(-self.gain * excess / 2), least, most)
+        return adapted
+
+
+Method = ResampleMove | LiuWest | FixedNoise | RmadControl
+
+METHODS: dict[str, type[Method]] = {
+    "resample-move": ResampleMove,
+    "liu-west": LiuWest,
+    "rmad": RmadControl,
+    "fixed-noise": FixedNoise,
+}
+
+
+def choose_method(method: Method | str | None) -> Method | None:
+    """The method itself, or the named one with its defaults."""
+    if method is None or isinstance(method, Method):
+        return method
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown("method", method, METHODS)
+    return METHODS[method]()
+
+
+def method_name(method: Method) -> str:
+    """The name by which a method is chosen."""
+    return next(name for name, kind in METHODS.items() if isinstance(method, kind))
+
+
+def covariance_root(covariance: Floats) -> Floats:
+    """A matrix R with R Rᵀ = covariance, which may be singular or mix very different scales."""
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
+    scale = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    root: Floats = sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return root
+
+
+def _require_between(name: str, value: float, least: float, most: float) -> None:
+    if not isinstance(value, int | float) or not least <= value <= most:
+        raise InputError(f"{name} must lie between {least:g} and {most:g}, not {value!r}")
