@@ -53,7 +53,10 @@ class Space:
 
     @staticmethod
     def of(
-        names: Sequence[str], constraints: Constraints, children: Sequence[str] | None = None
+        names: Sequence[str],
+        constraints: Constraints,
+        children: Sequence[str] | None,
+        usual_limit: int,
     ) -> "Space":
         constraints._check_names(names)
         scored = set(names if children is None else children)
@@ -72,9 +75,10 @@ class Space:
                 )
             required[names.index(child)] |= 1 << names.index(parent)
         indices = tuple(i for i, name in enumerate(names) if name in scored)
-        return Space(
-            tuple(names), tuple(allowed), tuple(required), constraints.max_parents, indices
-        )
+        limit = constraints.max_parents
+        if limit is None:
+            limit = max(usual_limit, *(parents.bit_count() for parents in required))
+        return Space(tuple(names), tuple(allowed), tuple(required), limit, indices)
 
     def permits(self, child: int, parents: int) -> bool:
         """Whether a family meets the constraints, cycles apart."""

@@ -10,7 +10,7 @@ from ppl_nas.core.constraints import Constraints, Edge, as_edges
 from ppl_nas.core.counts import CountTable
 from ppl_nas.core.errors import InputError, require_count, unknown
 from ppl_nas.core.networks import Family, check_table_size, to_pgmpy, topological_order
-from ppl_nas.inference.scores import ScoreName, network_score
+from ppl_nas.inference.scores import ScoreName, cell_prior, network_score
 from ppl_nas.inference.structure.exact import exact_search
 from ppl_nas.inference.structure.graphs import Graph, Space, members
 from ppl_nas.inference.structure.local import greedy_thick_thinning, tabu_search
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 SearchName = Literal["tabu", "greedy", "exact"]
 
 MAX_VARIABLES = 500
+USUAL_MAX_PARENTS = 5
 TABU = 5
 RESTARTS = 6
 
@@ -36,6 +37,17 @@ class Structure:
     families: tuple[Family, ...]
     score: float
     states: Mapping[str, tuple[Hashable, ...]]
+    _prior: tuple[ScoreName, float] = ("k2", 1.0)
+
+    @staticmethod
+    def _of(
+        families: Iterable[Family],
+        states: Mapping[str, tuple[Hashable, ...]],
+        score: ScoreName,
+        alpha: float,
+    ) -> "Structure":
+        own = tuple(families)
+        return Structure(own, network_score(own, alpha, score=score), states, (score, alpha))
 
     def __repr__(self) -> str:
         size = f"{len(self.edges)} edges, {self.parameters:,} parameters"
@@ -56,12 +68,20 @@ class Structure:
         """The number of free parameters."""
         return sum(family.free_parameters for family in self.families)
 
-    def to_pgmpy(self, *, alpha: float = 1.0) -> "DiscreteBayesianNetwork":
-        """The network fitted with ``alpha`` added to each count. A first slice is uniform."""
+    def to_pgmpy(self, *, alpha: float | None = None) -> "DiscreteBayesianNetwork":
+        """The fitted network: the posterior mean under the score's prior, or ``alpha`` a cell.
+
+        The first slice of a transition network has uniform placeholders.
+        """
         return to_pgmpy(self._probabilities(alpha), self.states)
 
-    def _probabilities(self, alpha: float) -> list[Family]:
-        own = {family.variable: family.with_prior(alpha) for family in self.families}
+    def _probabilities(self, alpha: float | None = None) -> list[Family]:
+        own = {
+            f.variable: f.with_prior(
+                cell_prior(*self._prior, f.table.size) if alpha is None else alpha
+            )
+            for f in self.families
+        }
         return [
             own.get(name) or Family(name, (), np.full(len(states), 1 / len(states)))
             for name, states in self.states.items()
@@ -87,7 +107,7 @@ def search_structure(
     """
     space = space_of(counts, constraints, children)
     graph = run_search(Scorer(counts, score, alpha), space, search, tabu, restarts)
-    return structure_of(counts, space.parent_names(graph), score, alpha)
+    return Structure._of(counts.families(space.parent_names(graph)), counts.states, score, alpha)
 
 
 def fit_structure(
@@ -99,10 +119,9 @@ def fit_structure(
     alpha: float = 1.0,
 ) -> Structure:
     """The counts and score of a given graph, whose ``edges`` are pairs (parent, child)."""
-    if children is not None:
-        counts._positions(children)
+    check_counts(counts, children)
     parents = parents_of(edges, counts.names, counts.names if children is None else children)
-    return structure_of(counts, parents, score, alpha)
+    return Structure._of(counts.families(parents), counts.states, score, alpha)
 
 
 def parents_of(
@@ -122,17 +141,8 @@ def parents_of(
     return parents
 
 
-def structure_of(
-    counts: CountTable, parents: Mapping[str, Sequence[str]], score: ScoreName, alpha: float
-) -> Structure:
-    families = counts.families(parents)
-    return Structure(families, network_score(families, alpha, score=score), counts.states)
-
-
-def space_of(
-    counts: CountTable, constraints: Constraints | None, children: Sequence[str] | None
-) -> Space:
-    """The graphs to search, once the table is known to be fit for it."""
+def check_counts(counts: CountTable, children: Sequence[str] | None = None) -> None:
+    """Refuse a table that nothing can be learned from."""
     if not isinstance(counts, CountTable):
         raise InputError(f"expected a CountTable, not {type(counts).__name__}; see read_counts")
     if not len(counts):
@@ -141,7 +151,14 @@ def space_of(
         raise InputError(f"{len(counts.names):,} variables are over the limit of {MAX_VARIABLES}")
     if children is not None:
         counts._positions(children)
-    space = Space.of(counts.names, constraints or Constraints(), children)
+
+
+def space_of(
+    counts: CountTable, constraints: Constraints | None, children: Sequence[str] | None
+) -> Space:
+    """The graphs to search."""
+    check_counts(counts, children)
+    space = Space.of(counts.names, constraints or Constraints(), children, USUAL_MAX_PARENTS)
     bins = list(counts.bins.values())
     for child in space.children:
         family = members(space.required[child] | 1 << child)

@@ -16,16 +16,19 @@ class Constraints:
 
     A variable in one of the temporal ``layers`` cannot be a parent of one in an earlier layer; a
     variable in no layer is free. Constraints that contradict each other are refused at once.
+    Without ``max_parents``, a search of a count table allows five, and a search of stored tables
+    as many as they hold.
     """
 
-    max_parents: int = 5
+    max_parents: int | None = None
     layers: Sequence[Sequence[str]] = ()
     required: Sequence[Edge] = ()
     forbidden: Sequence[Edge] = ()
     source: Source | None = None
 
     def __post_init__(self) -> None:
-        require_count("max_parents", self.max_parents, least=0)
+        if self.max_parents is not None:
+            require_count("max_parents", self.max_parents, least=0)
         if any(isinstance(layer, str) for layer in self.layers):
             raise InputError("each layer must be a list of variables: [['A', 'L'], ['C_1']]")
         object.__setattr__(self, "layers", tuple(tuple(layer) for layer in self.layers))
@@ -50,7 +53,7 @@ class Constraints:
                 )
             parents.setdefault(child, []).append(parent)
         for child, own in parents.items():
-            if len(own) > self.max_parents:
+            if self.max_parents is not None and len(own) > self.max_parents:
                 raise InputError(
                     f"{child} has {len(own)} required parents ({', '.join(own)}), "
                     f"but max_parents is {self.max_parents}"

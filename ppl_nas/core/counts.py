@@ -43,6 +43,7 @@ class CountTable:
     boundaries: Mapping[str, Edges] = field(default_factory=dict)
     sources: tuple[Source, ...] = ()
     warnings: tuple[str, ...] = ()
+    _reading: Mapping[str, object] = field(default_factory=dict)
 
     @staticmethod
     def from_bins(

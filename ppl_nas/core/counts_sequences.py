@@ -9,13 +9,9 @@ from numpy.typing import ArrayLike
 from ppl_nas.core.arrays import Ints
 from ppl_nas.core.counts import CountTable, check_boundaries, collapsed
 from ppl_nas.core.errors import InputError
+from ppl_nas.core.networks import next_name
 
 SUB_BINS = 3
-
-
-def next_name(name: str) -> str:
-    """A dynamic variable's node in the second slice of a transition network."""
-    return f"{name}_next"
 
 
 def steps_of(sequence: ArrayLike | None, rows: int) -> Ints:
