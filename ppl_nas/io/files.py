@@ -14,6 +14,8 @@ from ppl_nas.core.provenance import Source
 PathLike = str | os.PathLike[str]
 
 MAX_TEXT_BYTES = 256 * 2**20
+# What text in another script or in UTF-8 looks like once it has been decoded as Windows-1252.
+GARBLED = r"[^\x00-\x7f]{4}|Ã[^\x00-\x7f]"
 
 
 @contextmanager

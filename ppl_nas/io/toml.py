@@ -23,7 +23,7 @@ import pydantic
 
 from ppl_nas.core.errors import InputError
 from ppl_nas.core.provenance import Source
-from ppl_nas.io.files import PathLike, read_text, reading, source_of
+from ppl_nas.io.files import GARBLED, PathLike, detect_encoding, read_text, reading, source_of
 
 MAX_TOML_BYTES = 16 * 2**20
 MAX_TOML_DEPTH = 32
@@ -67,8 +67,13 @@ DocumentT = TypeVar("DocumentT", bound=Document)
 
 def read_toml(path: PathLike, schema: type[DocumentT]) -> tuple[DocumentT, Source]:
     """The checked content of a file, and its source, which carries its notice."""
-    with reading(path):
-        data = _parse(read_text(path, max_bytes=MAX_TOML_BYTES))
+    with reading(path) as file:
+        text = read_text(path, max_bytes=MAX_TOML_BYTES)
+        garbled = re.search(rf"(?m)^[^#\n]*?(?:{GARBLED})", text)
+        if garbled and detect_encoding(file.read_bytes()) == "cp1252":
+            cause = "is in a code page that cannot be told; save the file as UTF-8"
+            raise InputError(cause, place=_line_of(garbled))
+        data = _parse(text)
         # First, since a newer format may well have keys that are unknown here.
         version = data.get("format_version", 1)
         if type(version) is not int:
@@ -87,9 +92,14 @@ def read_toml(path: PathLike, schema: type[DocumentT]) -> tuple[DocumentT, Sourc
         return document, source_of(path, document.notice)
 
 
+def _line_of(found: re.Match[str]) -> str:
+    number = found.string.count("\n", 0, found.start()) + 1
+    return f"line {number}"
+
+
 def _parse(text: str) -> dict[str, Any]:
     if long_key := _LONG_KEY.search(text):
-        raise InputError(_TOO_DEEP, place=f"line {text.count(chr(10), 0, long_key.start()) + 1}")
+        raise InputError(_TOO_DEEP, place=_line_of(long_key))
     try:
         data = tomllib.loads(text)
     except RecursionError:
@@ -119,6 +129,8 @@ def _syntax_error(message: str, text: str) -> InputError:
         advice = "; write numbers with a decimal point and no thousands separator"
     elif re.search("[\u2018\u2019\u201c\u201d]", line):
         advice = "; use straight quotes"
+    elif "\u00a0" in line:
+        advice = "; replace the no-break space with a plain one"
     elif re.search(r"=\s*(True|False|TRUE|FALSE)\b", line):
         advice = "; write true and false in lower case"
     elif found[1] == "Invalid value" and re.search(r"=\s*[^\W\d]", line):

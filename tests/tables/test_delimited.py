@@ -100,6 +100,7 @@ def test_faults_name_file_line_column_and_value(refusal, rows, fragments):
         ("a,b\n1,2\na,b\n3,4\n", "line 3: repeats the header"),
         ("a,b\n[s],[ft]\n" + "1,2\n" * 6, "both look like headers"),
         ("a,,c\n1,2,3\n", "no header"),
+        ("a,b\n1,2\n3,#DIV/0!\n", "not a number"),
         ("a,b\n1,2\n3,inf\n", "not a finite number"),
         (",".join(f"c{at}" for at in range(20_001)), "20,000 columns"),
         (b"\xd0\xcf\x11\xe0", "save it as xlsx"),
@@ -126,6 +127,10 @@ def test_a_name_in_the_data_is_not_taken_for_the_header(refusal):
     assert "has no column" in refusal("x,y\n1,2\ncycle,3\n4,5\n", *COLUMNS)
 
 
+def test_commas_in_the_data_do_not_turn_the_header_into_a_title(read):
+    assert read("a;b\nx,y,z;1\nu,v,w;2\n").to_dict("list") == {"a": ["x,y,z", "u,v,w"], "b": [1, 2]}
+
+
 def test_header_written_by_numpy(read):
     assert read("# x y\n1.5 2\n3 4\n").to_dict("list") == {"x": [1.5, 3], "y": [2, 4]}
 
@@ -145,10 +150,14 @@ def test_other_columns(save):
         read_table(path, [Column("id", "text")], others="refuse")
 
 
-def test_code_pages(read, small_blocks):
+def test_code_pages(read, refusal, small_blocks):
     text = "n,site\n" + "1,x\n" * 300 + "2,Köln €\n"
     assert read(text.encode("cp1252")).site.iloc[-1] == "Köln €"
-    assert read("n,site\n1,Тверь\n".encode("cp1251"), encoding="cp1251").site.iloc[0] == "Тверь"
+    cyrillic = "n,site\n1,Тверь\n".encode("cp1251")
+    assert read(cyrillic, encoding="cp1251").site.iloc[0] == "Тверь"
+    assert read(cyrillic, Column("n")).n.tolist() == [1]
+    assert "line 2, column 'site'" in refusal(cyrillic)
+    assert "--encoding" in refusal(cyrillic)
 
 
 @pytest.mark.parametrize(

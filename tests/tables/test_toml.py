@@ -61,6 +61,7 @@ def test_reading(save, encoding):
         (GOOD + 'name = "b"\nshares = [0.5]', "units[2]: the shares must add up to 1"),
         (GOOD + "cost = 1,5", "line 6: is not valid TOML"),
         (GOOD + "cost = 1,5", "decimal point"),
+        ('notice = "Тверь"'.encode("cp1251"), "line 1: is in a code page"),
         (GOOD + "name = b", "text needs quotes"),
         ("format_version = 2\nnew_key = 1", "format_version: is 2, newer"),
         ('format_version = "2"', "format_version: must be a whole number"),
@@ -70,7 +71,7 @@ def test_reading(save, encoding):
         ("a = " + "9" * 5000, "not valid TOML"),
         ("#" * (MAX_TOML_BYTES + 1), "16 MB"),
     ],
-    ids=lambda value: value[-24:],
+    ids=lambda value: repr(value[-24:]),
 )
 def test_faults(save, text, message):
     with pytest.raises(InputError) as caught:

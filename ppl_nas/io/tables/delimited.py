@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from ppl_nas.core.errors import InputError
+from ppl_nas.io.files import GARBLED
 from ppl_nas.io.tables import headers
 from ppl_nas.io.tables.grid import (
     MAX_CELL_CHARACTERS,
@@ -27,7 +28,7 @@ from ppl_nas.io.tables.grid import (
     without_rows,
 )
 from ppl_nas.io.tables.guard import unguard_text
-from ppl_nas.io.tables.spec import Column, TableOptions
+from ppl_nas.io.tables.spec import Column, TableOptions, place_of
 from ppl_nas.io.tables.streams import TextReader, open_bytes
 
 BLOCK_CHARACTERS = 2**21
@@ -134,9 +135,9 @@ def _try_separator(lines: Sequence[str], separator: str, columns: Sequence[Colum
     fitting = sum(len(row.cells) <= width for row in below) / len(below) if below else 1
     several = header.filled > 1 and (not below or any(len(row.cells) > 1 for row in below))
     named = several and header.numbers < header.filled
-    return _Trial(
-        separator, rows, header, (matches, named, separator != " ", fitting, several, width)
-    )
+    # Of two separators that both fit, the one that discards fewer lines as titles is right.
+    score = (matches, named, separator != " ", fitting, several, -header.line, width)
+    return _Trial(separator, rows, header, score)
 
 
 def _too_long(line: int) -> InputError:
@@ -162,8 +163,22 @@ class _Body:
             while text := reader.read(BLOCK_CHARACTERS):
                 count = reader.lines_read + 1 - first
                 block = self._split_regular(text, first, count, positions)
-                yield block or self._split_irregular(text, first, count, positions, reader)
+                block = block or self._split_irregular(text, first, count, positions, reader)
+                if reader.assumes_code_page:
+                    self._refuse_garbled(block)
+                yield block
                 first = reader.lines_read + 1
+
+    def _refuse_garbled(self, block: Block) -> None:
+        """Only the columns in use count: the code page makes no difference to the others."""
+        for at, cells in block.cells.items():
+            name = self.header.cells[at]
+            texts = pa.concat_arrays([pa.array([name]), cells.values])
+            row = pc.index(pc.match_substring_regex(texts, GARBLED), True).as_py()
+            if row >= 0:
+                line = int(block.lines[row - 1]) if row else self.header.line
+                cause = "seems to be in another code page; name it, as in --encoding cp1251"
+                raise InputError(f"{shown(texts[row])} {cause}", place=place_of("line", line, name))
 
     def _split_regular(
         self, text: str, first: int, count: int, positions: Sequence[int]

@@ -25,6 +25,7 @@ _EXPONENT = r"([eE][-+]?\d+)?"
 _PLAIN = rf"^[-+]?(\d+\.?\d*|\.\d+){_EXPONENT}$"
 _EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
 _INFINITE = r"(?i)^[-+]?inf(inity)?$"
+_FAILED_FORMULA = r"^#(DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)$"
 _NAMES = {".": "point", ",": "comma"}
 
 
@@ -107,8 +108,11 @@ def _refuse_ambiguous(text: pa.Array, cells: Cells, written: Mask, decimal: Deci
     if mark := decimal.get():
         has_mark = mask_of(pc.match_substring(text, mark)) & written
         # Among fractions, a lone separator is as likely a decimal mark typed the other way.
-        among_fractions = has_mark.any() or not written[mask_of(text.is_valid())].all()
-        either &= ~has_mark & (among_fractions or (decimal.usual_point and mark == ","))
+        stored_fraction = mask_of(pc.match_substring(text, ".")) & ~written
+        among_fractions = has_mark.any() or stored_fraction.any()
+        doubtful = among_fractions or (decimal.usual_point and mark == ",")
+        shows_grouping = _matches(text, r"[.,].*[.,]").any()
+        either &= ~has_mark & (doubtful and not shows_grouping)
     cause = "is ambiguous: it could have a decimal mark or a thousands separator"
     refuse_any(either, cells, f"{cause}; settle it with --decimal point or --decimal comma")
 
@@ -221,7 +225,7 @@ def narrowest_kind(cells: Cells, decimal: DecimalMark) -> Kind:
         # Where a point is usual and in use, "9,27" is a list and not a slip.
         settled = decimal.is_given or (decimal.usual_point and may_hold(cells.values, b","))
         marks = (decimal.get() if settled else None) or ".,"
-        pattern = "|".join([*map(_pattern, marks), _INFINITE])
+        pattern = "|".join([*map(_pattern, marks), _INFINITE, _FAILED_FORMULA])
         for rows in (slice(64), slice(64, None)):
             if rows.start and (quick := _quick_floats(cells, decimal)) is not None:
                 numbers = Cells(quick)

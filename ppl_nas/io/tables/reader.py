@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import get_args
+from typing import TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -26,9 +26,11 @@ from ppl_nas.io.tables.times import DateOrder
 from ppl_nas.io.tables.typed import open_frame, open_parquet
 from ppl_nas.io.tables.workbook import open_workbook
 
-TableInput = PathLike | pd.DataFrame
+TableInput: TypeAlias = PathLike | pd.DataFrame
 
 MAX_NOTICES = 20
+
+_WIDEST_FIRST = ("text", "time", "number", "integer")
 
 
 def read_table(
@@ -182,8 +184,9 @@ class _Reading:
             for at in kept:
                 if "text" not in seen[at]:
                     seen[at].add(narrowest_kind(block.cells[at], decimal))
-        widest_first: tuple[Kind, ...] = ("text", "time", "number", "integer")
-        kinds = {at: next((k for k in widest_first if k in seen[at]), "number") for at in kept}
+        kinds: dict[int, Kind] = {
+            at: min(seen[at] or {"number"}, key=_WIDEST_FIRST.index) for at in kept
+        }
         return {
             at: Column(self.grid.header[at], kind, allow_missing=kind != "integer")
             for at, kind in kinds.items()

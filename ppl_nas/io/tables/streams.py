@@ -74,6 +74,10 @@ class TextReader:
         self.lines_read += count_line_ends(text) + (text[-1:] not in "\r\n")
         return text
 
+    @property
+    def assumes_code_page(self) -> bool:
+        return self._settled == "cp1252"
+
     def _decoded(self, text: str) -> str:
         if not self._guessing:
             try:

@@ -167,8 +167,11 @@ class TimeColumn:
             self._unit = int(units[missing.argmin()])
             # As seconds these would be a moment of 1970; as days, they are a usual recording.
             low, high = np.nanmin(numbers), np.nanmax(numbers)
-            if 30_000 < low < high < min(low + 3, 70_000):
-                cause = "looks like a spreadsheet's day number; format the column as date and time"
+            if 30_000 < low <= high < min(low + 3660, 70_000):
+                cause = (
+                    "looks like a spreadsheet's day number; format the column as date and time "
+                    "(or, if it holds seconds, round them to milliseconds)"
+                )
                 refuse_any(~missing & (numbers != np.round(numbers, 3)), cells, cause)
         cause = f"is not a Unix time in {_UNITS[self._unit]}, as the column's first value is"
         refuse_any(((units != self._unit) | (np.abs(numbers) >= 1e20)) & ~missing, cells, cause)
