@@ -1,0 +1,149 @@
+"""From tracks to encounters, stage by stage (ATC-344, section 3.1 and Appendix F.3)."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ppl_nas.core.arrays import Bools, Floats, Ints
+from ppl_nas.models.tracks.geography import Geography
+from ppl_nas.models.tracks.recording import Sensor
+from ppl_nas.surveillance import filters
+from ppl_nas.surveillance.approaches import (
+    OFFSETS,
+    REACH_S,
+    WINDOW,
+    Approaches,
+    best_nearby,
+    find_approaches,
+)
+from ppl_nas.surveillance.features import MIN_HEIGHT_FT, Surroundings, encounter_features
+from ppl_nas.surveillance.scans import Ledger
+from ppl_nas.surveillance.tracks import MIN_SCANS, MIN_SECONDS, Tracks, is_discrete
+
+MIN_ALTITUDE_SHARE = 0.6
+CHUNK = 500
+
+STAGES = {
+    "same_aircraft": "both tracks are one aircraft",
+    "better_sensor": "another radar saw the pair better",
+    "proximity": "never closing within 2.5 NM and 51 s",
+    "tcas": "no threat by the TCAS-like test",
+    "few_scans": "a track has under 10 reports",
+    "short_track": "a track lasts under 45 s",
+    "unfinished": "a track ends at the least range",
+    "few_altitudes": "under 60% of the expected altitude reports",
+    "low": "an aircraft is under 1,000 ft above the ground",
+    "special_use": "in special-use airspace",
+    "parallel_runways": "parallel-runway operations",
+    "formation": "formation flight",
+}
+
+
+@dataclass(frozen=True)
+class Encounters:
+    """``table`` has a row for each; ``series`` is as from ``encounter_features``."""
+
+    table: pd.DataFrame
+    series: Floats
+
+    @classmethod
+    def join(cls, parts: Sequence["Encounters"]) -> "Encounters":
+        """In order of time."""
+        filled = [part for part in parts if len(part.table)] or parts[:1]
+        table = pd.concat([part.table for part in filled], ignore_index=True)
+        table = table.sort_values(["time_s", "id_1", "id_2"])
+        series = np.concatenate([part.series for part in filled])[table.index]
+        return cls(table.reset_index(drop=True), series)
+
+
+def find_encounters(
+    tracks: Tracks, sensors: Sequence[Sensor], geography: Geography, ledger: Ledger
+) -> tuple[Encounters, Counter[str]]:
+    """The encounters in the ledger's span of time, and how many candidates each stage dropped."""
+    rows, since = find_approaches(tracks)
+    failed = _poor_data(tracks, rows)
+    if sensors:
+        failed |= _seen_twice(tracks, rows, np.any(list(failed.values()), axis=0))
+    own = np.flatnonzero(ledger.covers(tracks.second[rows[:, 0]]))
+    dropped: Counter[str] = Counter()
+    parts = []
+    for chunk in np.array_split(own, len(own) // CHUNK + 1):
+        ordered = _higher_first(tracks, rows[chunk])
+        pairs = Approaches.around(tracks, ordered)
+        verdicts = {stage: flags[chunk] for stage, flags in failed.items()}
+        verdicts |= _no_threat(pairs, since[chunk])
+        alive = ~np.any(list(verdicts.values()), axis=0)
+        for stage, flags in _intended(pairs.take(alive), geography).items():
+            verdicts[stage] = np.zeros(len(chunk), dtype=bool)
+            verdicts[stage][alive] = flags
+        alive = np.ones(len(chunk), dtype=bool)
+        for stage in (stage for stage in STAGES if stage in verdicts):
+            dropped[stage] += int((alive & verdicts[stage]).sum())
+            alive &= ~verdicts[stage]
+        parts.append(_described(tracks, ordered[alive], pairs.take(alive), sensors, geography))
+    return Encounters.join(parts), dropped
+
+
+def _poor_data(tracks: Tracks, rows: Ints) -> dict[str, Bools]:
+    track = tracks.track[rows]
+    near, present = tracks.around(rows, OFFSETS[WINDOW])
+    share = (tracks.seen[near] & present).mean(axis=-1)
+    return {
+        "few_scans": (tracks.scans[track] < MIN_SCANS).any(axis=1),
+        "short_track": (tracks.seconds[track] < MIN_SECONDS).any(axis=1),
+        "unfinished": ~tracks.around(rows, np.array([-1, 1]))[1].all(axis=(1, 2)),
+        "few_altitudes": (share < MIN_ALTITUDE_SHARE).any(axis=1),
+    }
+
+
+def _seen_twice(tracks: Tracks, rows: Ints, poor: Bools) -> dict[str, Bools]:
+    """One radar speaks for a pair, so that no bias between radars enters a miss distance."""
+    aircraft, codes = np.sort(tracks.aircraft[rows], axis=1), tracks.squawk[tracks.track[rows]]
+    one_code = is_discrete(codes[:, 0]) & (codes[:, 0] == codes[:, 1])
+    cost = tracks.rank[rows].sum(axis=1) + 1e6 * poor
+    return {
+        "same_aircraft": (aircraft[:, 0] == aircraft[:, 1]) | one_code,
+        "better_sensor": ~best_nearby(aircraft, tracks.second[rows[:, 0]], cost),
+    }
+
+
+def _higher_first(tracks: Tracks, rows: Ints) -> Ints:
+    pairs = Approaches.around(tracks, rows)
+    return np.where((pairs.at_closest(pairs.above_ft) < 0)[:, None], rows[:, ::-1], rows)
+
+
+def _no_threat(pairs: Approaches, since: Ints) -> dict[str, Bools]:
+    """Both tests must pass in one second of the approach that ends here."""
+    close = filters.proximate(pairs) & (OFFSETS <= 0) & (-since[:, None] < OFFSETS)
+    threat = close & filters.threatening(pairs)
+    return {"proximity": ~close.any(axis=1), "tcas": ~threat.any(axis=1)}
+
+
+def _intended(pairs: Approaches, geography: Geography) -> dict[str, Bools]:
+    """Threats that the model leaves out: near the ground, or flown on purpose."""
+    place = Surroundings.of_first_aircraft(pairs, geography)
+    return {
+        "low": pairs.alt_ft[:, 1, REACH_S] - place.ground_ft < MIN_HEIGHT_FT,
+        "special_use": place.special_use,
+        "parallel_runways": filters.parallel_runways(pairs, geography.airports),
+        "formation": filters.formation(pairs),
+    }
+
+
+def _described(
+    tracks: Tracks, rows: Ints, pairs: Approaches, sensors: Sequence[Sensor], geography: Geography
+) -> Encounters:
+    features, series = encounter_features(pairs, geography)
+    names, track = np.array(tracks.names, dtype=object)[tracks.aircraft[rows]], tracks.track[rows]
+    labels = {
+        "time_s": tracks.second[rows[:, 0]] + pairs.shift_s,
+        "id_1": pd.array(names[:, 0], dtype="string"),
+        "id_2": pd.array(names[:, 1], dtype="string"),
+    }
+    if sensors:
+        labels["sensor"] = np.array([s.name for s in sensors])[tracks.sensor[track[:, 0]]]
+    codes = {"vfr_1": tracks.vfr[track[:, 0]], "vfr_2": tracks.vfr[track[:, 1]]}
+    return Encounters(pd.DataFrame({**labels, **features, **codes}), series)

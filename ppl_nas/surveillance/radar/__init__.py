@@ -1,0 +1,1 @@
+"""Radar reports to local tracks, and local tracks to aircraft (ATC-344, Appendix F)."""

@@ -1,0 +1,44 @@
+"""The choices that ATC-344 leaves to the analyst."""
+
+import math
+from dataclasses import dataclass
+
+from ppl_nas.core.errors import InputError
+
+MAX_GAP_S = 120.0
+MAX_SIGMA_S = 30.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrackSettings:
+    """How reports become tracks.
+
+    A flight is split where reports are over ``max_gap_s`` apart. The two sigmas are those of the
+    Gaussian smoothing. ``vfr_codes`` are the Mode A codes of the report's 1200 category.
+    ``window_s`` of traffic is held in memory at a time, with five minutes more on either side.
+    """
+
+    max_gap_s: float = 60.0
+    horizontal_sigma_s: float = 5.0
+    vertical_sigma_s: float = 15.0
+    vfr_codes: tuple[int, ...] = (1200, 7000)
+    window_s: int = 1800
+
+    def __post_init__(self) -> None:
+        # The upper limits keep everything that bears on an encounter inside a window's margins.
+        limits = {
+            "max_gap_s": MAX_GAP_S,
+            "horizontal_sigma_s": MAX_SIGMA_S,
+            "vertical_sigma_s": MAX_SIGMA_S,
+        }
+        for name, most in limits.items():
+            if not 0 < getattr(self, name) <= most:
+                raise InputError(
+                    f"{name} must be above 0 and at most {most:g}, not {getattr(self, name)}"
+                )
+        if not 60 <= self.window_s < math.inf or self.window_s % 1:
+            raise InputError(f"window_s must be a whole number from 60, not {self.window_s}")
+        object.__setattr__(self, "vfr_codes", tuple(self.vfr_codes))
+        for code in self.vfr_codes:
+            if not isinstance(code, int) or len(str(code)) > 4 or set(str(code)) - set("01234567"):
+                raise InputError(f"{code!r} is not a Mode A code, such as 1200")
