@@ -15,7 +15,7 @@ from ppl_nas.models.airspace.earth import EARTH_RADIUS_NM
 from ppl_nas.models.airspace.flights import COMMANDS, Flight
 from ppl_nas.models.airspace.geometry import inside_cylinder, vectors
 from ppl_nas.models.airspace.initial import WINDS, draw_aircraft
-from ppl_nas.models.airspace.limits import check_number
+from ppl_nas.models.airspace.limits import check_report_errors
 from ppl_nas.models.airspace.motion import LEAST_COSINE, fly, wrap_deg
 from ppl_nas.models.airspace.plan import Plan
 from ppl_nas.models.airspace.scenario import Minima, Scenario, Wind
@@ -45,10 +45,7 @@ class Aircraft(Model):
         report_sd_nm: float = 0.05,
         report_sd_ft: float = 50.0,
     ) -> None:
-        for name, spread in (("report_sd_nm", report_sd_nm), ("report_sd_ft", report_sd_ft)):
-            check_number(name, spread)
-            if spread == 0:
-                raise InputError(f"{name} must be above zero")
+        check_report_errors({"report_sd_nm": report_sd_nm, "report_sd_ft": report_sd_ft})
         self.flight, self.report_sd_nm, self.report_sd_ft = flight, report_sd_nm, report_sd_ft
         self._scenario = Scenario([flight], wind=wind or Wind(), noise=noise or {}, step_s=step_s)
         self._plan = Plan(self._scenario)

@@ -32,14 +32,14 @@ class Flown:
     """One batch. Row i of ``events`` says what episode i is: kind, aircraft, and the other party.
 
     An episode may come in several pieces. ``moments[time, body]`` are as ``add_moments`` sums
-    them, and ``history[time, entry, body, sample]`` has the seven states. The bodies are the
+    them, and ``history[time, entry, body, sample]`` has the seven states, if recorded. The bodies are the
     aircraft, then the weather cells.
     """
 
     events: Ints
     episodes: Episodes
     moments: Floats
-    history: Floats | None
+    history: Floats
 
 
 class Fleet:
@@ -102,7 +102,7 @@ class Fleet:
         table = table[table[:, 3] < n]
         leave = np.where(table[:, 5] >= times[-1], np.inf, table[:, 5])
         episodes = Episodes(table[:, 3].astype(np.int64), table[:, 4], leave)
-        kept = history[:, :, : self.bodies, :n] if record else None
+        kept = history[:, :, : self.bodies, :n]
         return Flown(table[:, :3].astype(np.int64), episodes, moments, kept)
 
     def _padded(self, values: Array, filler: tuple[float, ...] | int) -> Array:

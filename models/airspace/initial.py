@@ -11,6 +11,7 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.poutine.runtime import get_plates
 from torch import Tensor
 
 from ppl_nas.core.arrays import Floats
@@ -27,8 +28,8 @@ WINDS = ("wind_north_kt", "wind_east_kt")
 def draw_aircraft(scenario: Scenario, plan: Plan) -> dict[str, Tensor]:
     """Entries of shape (samples, aircraft)."""
     column = plan.column
-    # Inside the plate this has one row for each sample, even if nothing else is random.
-    zero = pyro.sample("origin", dist.Delta(torch.zeros(1), event_dim=1)).expand(-1, len(plan))
+    samples = math.prod(plate.size for plate in get_plates())
+    zero = torch.zeros(samples, len(plan), dtype=torch.float64)
     known = _Posteriors(scenario.flights)
 
     def error(name: str) -> Tensor:
@@ -63,7 +64,7 @@ def draw_weather(cells: Sequence[WeatherCell], samples: int) -> dict[str, Tensor
     def column(name: str) -> Floats:
         return np.array([getattr(cell, name) for cell in cells], dtype=float)
 
-    zero = torch.zeros(samples, len(cells))
+    zero = torch.zeros(samples, len(cells), dtype=torch.float64)
     offsets = (_error(f"cell_{axis}_nm", column("position_sd_nm")) for axis in ("north", "east"))
     lat, lon, _ = displace(zero + _tensor(column("lat")), zero + _tensor(column("lon")), *offsets)
     drift = column("speed_kt") * np.exp(1j * np.radians(column("heading_deg")))

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import numbers
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ppl_nas.core.errors import InputError
@@ -55,6 +56,19 @@ def check_fields(record: Any, place: str) -> None:
 def check_id(kind: str, name: Any) -> None:
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"the id of {kind} must be text that is not empty, not {name!r}")
+
+
+def check_report_errors(errors: Mapping[str, float]) -> None:
+    """A sensor without any error would explain no reading."""
+    for name, spread in errors.items():
+        check_number(name, spread)
+        if spread == 0:
+            raise InputError(f"{name} must be above zero")
+
+
+def abridged(ids: Sequence[str]) -> str:
+    """The first few ids, for a message."""
+    return ", ".join(ids[:10]) + (", ..." if len(ids) > 10 else "")
 
 
 @functools.cache

@@ -14,7 +14,7 @@ from ppl_nas.models.airspace.flights import Flight
 from ppl_nas.models.airspace.hazards import RestrictedArea, WeatherCell
 from ppl_nas.models.airspace.limits import check_fields, check_number
 
-MAX_AIRCRAFT = 50_000
+MAX_MEMBERS = 50_000
 
 NOISY_ENTRIES = (
     "alt_ft",
@@ -86,10 +86,8 @@ class Scenario:
             object.__setattr__(self, name, _members(name, getattr(self, name), kind))
         if not isinstance(self.wind, Wind) or not isinstance(self.minima, Minima):
             raise InputError("a scenario's wind must be a Wind, and its minima a Minima")
-        if not 1 <= len(self.flights) <= MAX_AIRCRAFT:
-            raise InputError(
-                f"a scenario has 1 to {MAX_AIRCRAFT:,} aircraft, not {len(self.flights):,}"
-            )
+        if not self.flights:
+            raise InputError("a scenario needs at least one aircraft")
         check_number("step_s", self.step_s)
         for name, variance in self.noise.items():
             if name not in NOISY_ENTRIES:
@@ -114,6 +112,10 @@ class Scenario:
 
 def _members(name: str, items: Sequence[Any], kind: type) -> tuple[Any, ...]:
     members = tuple(items)
+    if len(members) > MAX_MEMBERS:
+        raise InputError(
+            f"has {len(members):,} items, over the limit of {MAX_MEMBERS:,}", place=name
+        )
     if not all(isinstance(item, kind) for item in members):
         raise InputError(f"each of a scenario's {name} must be a {kind.__name__}")
     for repeated, count in Counter(item.id for item in members).items():

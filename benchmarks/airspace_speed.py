@@ -1,0 +1,154 @@
+"""Airspace prediction beside ProgPy's Monte Carlo predictor, and at national scale.
+
+The paper's case is the shipped five-aircraft scenario: 1,000 samples, 10 minutes, no process noise.
+Both sides are warm, run the full horizon and keep the seven states at every 10 s step. ProgPy flies
+the same equations from the same initial states, and the paths are checked to agree. It is given
+no events to test, while our time includes drawing the samples and finding every label.
+
+The national case scatters aircraft at 5,000 to 2.4 million square NM, about the contiguous United
+States at its busiest, on random headings over 18 levels, a third of them climbing or descending.
+Everything runs on one thread.
+"""
+
+import math
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from measure import best_seconds, peak_megabytes, report
+
+from ppl_nas import ResultWarning
+from ppl_nas.core.units import FT_PER_NM
+from ppl_nas.fixtures import fixture_path
+from ppl_nas.inference.prediction import predict
+from ppl_nas.io.airspace import read_scenario
+from ppl_nas.models.airspace import Airspace, Flight, Scenario, Waypoint, Wind
+from ppl_nas.models.airspace.earth import EARTH_RADIUS_NM
+from ppl_nas.models.airspace.flights import COMMANDS
+from ppl_nas.models.airspace.initial import SEVEN_STATES, WINDS
+from ppl_nas.studies.airspace import predict_airspace
+
+ENTRIES = (*SEVEN_STATES, *COMMANDS, *WINDS)
+
+
+def national(aircraft, routes=False):
+    random, side = np.random.default_rng(1), math.sqrt(aircraft / 5000)
+
+    def flight(number):
+        lat, lon = 38 + side * random.uniform(-10, 10), -98 + side * random.uniform(-21, 21)
+        heading = random.uniform(0, 2 * math.pi)
+        ahead = Waypoint(lat + 2 * math.cos(heading), lon + 2.5 * math.sin(heading))
+        return Flight(
+            id=f"N{number}",
+            lat=lat,
+            lon=lon,
+            alt_ft=1000.0 * random.integers(24, 42),
+            speed_kt=random.uniform(400, 490),
+            heading_deg=math.degrees(heading),
+            climb_fpm=random.choice([0, 0, 0, 0, 1500.0, -1500.0]),
+            fuel_kg=random.uniform(1500, 9000),
+            position_sd_nm=0.3,
+            alt_sd_ft=50,
+            speed_sd_kt=8,
+            heading_sd_deg=1.5,
+            waypoints=[ahead] if routes else [],
+        )
+
+    wind = Wind(speed_kt=40, from_deg=270, sd_kt=10)
+    return Scenario([flight(number) for number in range(aircraft)], wind=wind)
+
+
+def progpy_model(scenario):
+    """The same equations for aircraft that hold their commands, in plain floats."""
+    from progpy import PrognosticsModel
+
+    def lag(value, gap, dt, inertia_s):
+        closed = -math.expm1(-dt / inertia_s)
+        return value + gap * closed, value + gap * (1 - closed * inertia_s / dt)
+
+    def fly(flight, state, dt):
+        lat, lon, alt, speed, heading, climb, fuel, to_speed, to_heading, to_climb, *wind = state
+        speed, mean_speed = lag(speed, to_speed - speed, dt, flight.speed_inertia_s)
+        climb, mean_climb = lag(climb, to_climb - climb, dt, flight.climb_inertia_s)
+        gap = (to_heading - heading + 180) % 360 - 180
+        new_heading, course = lag(heading, gap, dt, flight.heading_inertia_s)
+        flown, new_alt = mean_speed * dt / 3600, alt + mean_climb * dt / 60
+        chord = flown * (1 - math.radians(new_heading - heading) ** 2 / 24)
+        north = chord * math.cos(math.radians(course)) + wind[0] * dt / 3600
+        east = chord * math.sin(math.radians(course)) + wind[1] * dt / 3600
+        radius = EARTH_RADIUS_NM + (alt + new_alt) / 2 / FT_PER_NM
+        rise = math.degrees(north / radius)
+        lon += math.degrees(east / radius / math.cos(math.radians(lat + rise / 2)))
+        fuel -= flight.burn_kg_per_nm * flown
+        return [lat + rise, lon, new_alt, speed, new_heading, climb, fuel, *state[7:]]
+
+    class Peer(PrognosticsModel):
+        inputs, outputs, events = [], [], []
+        states = [f"{name}.{entry}" for name in scenario.ids for entry in ENTRIES]  # noqa: RUF012
+
+        def next_state(self, x, u, dt):
+            rows = x.matrix.reshape(-1, len(ENTRIES)).tolist()
+            new = [fly(flight, row, dt) for flight, row in zip(scenario.flights, rows, strict=True)]
+            return self.StateContainer(np.array(new).reshape(-1, 1))
+
+        def output(self, x):
+            return self.OutputContainer({})
+
+    return Peer(process_noise_dist="none", measurement_noise_dist="none")
+
+
+def paper_case():
+    from progpy.predictors import MonteCarlo
+    from progpy.uncertain_data import UnweightedSamples
+
+    scenario = read_scenario(fixture_path("five_aircraft.toml"))
+
+    def ours():
+        return predict_airspace(scenario, n=1000, horizon=600, record=True, seed=1)
+
+    def plain():
+        return predict(Airspace(scenario), n=1000, horizon=600, record=True, seed=1)
+
+    ends, start, peer = ours().samples.state_at(600), plain().state_at(0), progpy_model(scenario)
+    rows = np.stack([start[entry] for entry in ENTRIES], axis=-1).reshape(1000, -1, 1)
+    found = []
+
+    def theirs(n):
+        samples = UnweightedSamples([peer.StateContainer(row.copy()) for row in rows[:n]])
+        found[:] = [MonteCarlo(peer).predict(samples, dt=10, horizon=600, save_freq=10, events=[])]
+
+    theirs(5)
+    peer_s = best_seconds(lambda: theirs(1000), repeats=2)
+    assert np.array_equal(found[0].times, np.arange(0, 601, 10))
+    last = np.array([path[-1].matrix.reshape(5, -1) for path in found[0].states])
+    for column, entry in enumerate(SEVEN_STATES):
+        np.testing.assert_allclose(last[..., column], ends[entry], rtol=1e-10, atol=1e-9)
+    our_s = best_seconds(ours, repeats=10)
+    report("Paper's case: ProgPy", peer_s, "s")
+    report("Paper's case: predict_airspace", our_s, "s")
+    report("Paper's case: times as fast as ProgPy", peer_s / our_s, "x", at_least=200)
+    report("Paper's case: the same for the plain Pyro model", peer_s / best_seconds(plain), "x")
+
+
+def national_case():
+    def seconds(scenario, repeats):
+        return best_seconds(lambda: predict_airspace(scenario, n=1000, seed=1), repeats)
+
+    small_s, large_s = seconds(national(500), 3), seconds(national(5000), 2)
+    report("500 aircraft, 1,000 samples", small_s, "s")
+    report("5,000 aircraft, 1,000 samples (one update is 10 s)", large_s, "s", at_most=10)
+    report("5,000 aircraft over 500", large_s / small_s, "x", at_most=15)
+    code = (
+        f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); import airspace_speed as b\n"
+        "b.predict_airspace(b.national(5000), n=1000, seed=1)"
+    )
+    report("5,000 aircraft: peak memory of the process", peak_megabytes(code), "MB", at_most=2000)
+    report("5,000 aircraft, all following waypoints", seconds(national(5000, routes=True), 1), "s")
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", ResultWarning)
+    paper_case()
+    national_case()

@@ -1,0 +1,135 @@
+"""A scenario from any of its forms."""
+
+import math
+import numbers
+import os
+import re
+from collections.abc import Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ppl_nas.core.errors import InputError
+from ppl_nas.core.provenance import Source
+from ppl_nas.io.airspace.document import NUMBERS, Settings, read_settings
+from ppl_nas.io.airspace.names import mistaken
+from ppl_nas.io.files import PathLike
+from ppl_nas.io.tables import Column, TableInput, TableOptions, header_key, read_header, read_table
+from ppl_nas.io.tracks.reports import naming, read_tracks
+from ppl_nas.models.airspace import Flight, Scenario, recorded
+from ppl_nas.models.airspace.limits import check_number
+from ppl_nas.models.tracks.recording import Recording
+
+Moment = float | str | datetime
+
+_REQUIRED = ("lat", "lon", "alt_ft", "speed_kt", "heading_deg")
+_ALIASES = {
+    "lat": ("latitude", "lat_deg"),
+    "lon": ("longitude", "lon_deg"),
+    "alt_ft": ("altitude_ft",),
+}
+_COLUMNS = (
+    Column("id", "text"),
+    *(
+        Column(
+            name,
+            required=name in _REQUIRED,
+            allow_missing=name not in _REQUIRED,
+            aliases=_ALIASES.get(name, ()),
+        )
+        for name in NUMBERS
+    ),
+)
+_TIME_HEADERS = {header_key(name) for name in ("time", "timestamp", "time_s", "time_ms")}
+_NEEDS_MOMENT = "holds recorded surveillance; choose a moment with --at TIME"
+
+
+def read_scenario(
+    source: TableInput | Recording,
+    *,
+    at: Moment | None = None,
+    settings: PathLike | None = None,
+    options: TableOptions | None = None,
+) -> Scenario:
+    """Read a table with a row for each aircraft, a ``.toml`` scenario, or recorded surveillance.
+
+    Args:
+        at: For recorded surveillance, the moment that becomes time zero: seconds on the
+            recording's clock, or a date and time (year first; UTC unless it names a zone).
+        settings: A TOML scenario that gives what a table cannot: wind, minima, weather and so on.
+    """
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".toml":
+        if at is not None or settings is not None:
+            raise InputError("is a whole scenario, so it takes no moment and no settings", source)
+        return read_settings(source).scenario([], [], [])
+    chosen = read_settings(settings)
+    if at is not None:
+        return _from_recording(source, seconds_of(at), chosen, options)
+    if isinstance(source, Recording):
+        raise InputError("a recording needs a moment: give `at`")
+    with naming(source):
+        return _from_table(source, chosen, options)
+
+
+def seconds_of(moment: Moment) -> float:
+    """A moment as seconds; a date counts from 1970."""
+    given: Any = moment
+    try:
+        if isinstance(given, numbers.Real) or re.fullmatch(r"\s*-?[\d.]+\s*", str(given)):
+            seconds = float(given)
+        else:
+            stamp = pd.to_datetime(given, format="ISO8601", utc=True)
+            seconds = float(stamp.timestamp())
+    except (AttributeError, TypeError, ValueError):
+        seconds = math.nan
+    if not math.isfinite(seconds):
+        raise InputError(
+            f"a moment is seconds or a time such as 2021-10-07 13:00:00, not {moment!r}"
+        )
+    return seconds
+
+
+def _from_recording(
+    source: TableInput | Recording, time_s: float, settings: Settings, options: TableOptions | None
+) -> Scenario:
+    settings.refuse_mean_wind()
+    recording = source if isinstance(source, Recording) else read_tracks(source, options=options)
+    with naming(source):
+        flights, skipped = recorded.flights_at(recording, time_s, settings.defaults)
+        if not flights:
+            raise InputError("no airborne aircraft was heard just before that moment")
+    moment = Source(f"the moment {time_s:.3f} s of the recording", notice=recorded.NOTICE)
+    return settings.scenario(flights, [recording.source, moment], recorded.skipped_warning(skipped))
+
+
+def _from_table(source: TableInput, settings: Settings, options: TableOptions | None) -> Scenario:
+    ours = {header_key(spelling) for column in _COLUMNS for spelling in column.spellings}
+    header = read_header(source, options=options)
+    others = [name for name in header if header_key(name) not in ours]
+    timed = any(header_key(name) in _TIME_HEADERS for name in others)
+    if timed and not {header_key(name) for name in header} >= {"id", "speedkt", "headingdeg"}:
+        raise InputError(_NEEDS_MOMENT)
+    for name in others:
+        if error := mistaken("column", name, ["id", *NUMBERS]):
+            raise InputError(error.cause, place="header")
+    table = read_table(source, _COLUMNS, options=options)
+    if table.frame.empty:
+        raise table.error(None, None, "has no aircraft")
+    flights, lines = [], dict[str, int]()
+    for line, row in zip(table.frame.index, table.frame.to_dict("records"), strict=True):
+        if lines.setdefault(row["id"], line) != line:
+            cause = f"duplicate id {row['id']!r}: it is on line {lines[row['id']]} too"
+            raise table.error(
+                line, "id", cause + (f". If the file {_NEEDS_MOMENT}" if timed else "")
+            )
+        given: Mapping[str, Any] = {name: value for name, value in row.items() if value == value}
+        for name, value in given.items():
+            try:
+                check_number(name, value)
+            except InputError as error:
+                raise table.error(line, name, error.cause) from None
+        flights.append(Flight(**{**settings.defaults, **given}))
+    unused = [f"columns not used: {', '.join(map(repr, others))}"] if others else []
+    return settings.scenario(flights, [table.source], unused)

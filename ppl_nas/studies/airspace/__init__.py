@@ -1,0 +1,26 @@
+"""Will the airspace become unsafe: how likely, when, and why?
+
+::
+
+    result = predict_airspace("five_aircraft.toml", seed=1)
+    result.unsafe.probability, result.risk("conflict", "A2", "A5").quantile(0.5)
+
+    predict_airspace("five_aircraft.toml", what_if=[Change("A5", level_ft=37_000)])
+    predict_airspace(filter_reports("position_reports.csv"))
+"""
+
+from ppl_nas.studies.airspace.filtering import filter_reports
+from ppl_nas.studies.airspace.outlook import Outlook, Positions, Risk
+from ppl_nas.studies.airspace.prediction import predict_airspace
+from ppl_nas.studies.airspace.results import AirspacePrediction, Difference, WhatIf
+
+__all__ = [
+    "AirspacePrediction",
+    "Difference",
+    "Outlook",
+    "Positions",
+    "Risk",
+    "WhatIf",
+    "filter_reports",
+    "predict_airspace",
+]

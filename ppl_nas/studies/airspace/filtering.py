@@ -1,0 +1,148 @@
+"""From noisy position reports to a scenario, through a particle filter for each aircraft."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppl_nas.core.errors import InputError, ResultWarning, require_count
+from ppl_nas.core.progress import track
+from ppl_nas.core.provenance import Source
+from ppl_nas.core.sample import WeightedSample
+from ppl_nas.core.seeding import derive_seed, resolve_seed
+from ppl_nas.inference.filtering import ParticleFilter
+from ppl_nas.io.airspace.document import read_settings
+from ppl_nas.io.airspace.reader import Moment, seconds_of
+from ppl_nas.io.files import PathLike
+from ppl_nas.io.tables import TableInput, TableOptions
+from ppl_nas.io.tracks.reports import naming, read_tracks
+from ppl_nas.models.airspace import Aircraft, Flight, Scenario, recorded
+from ppl_nas.models.airspace.earth import EARTH_RADIUS_NM, lat_lon, local_axes, unit_vectors
+from ppl_nas.models.airspace.flights import COMMANDS, KINEMATICS
+from ppl_nas.models.airspace.limits import check_report_errors
+from ppl_nas.models.airspace.plan import INERTIAS
+from ppl_nas.models.tracks.recording import Recording
+
+LEAST_REPORTS = 3
+MOST_REPORTS = 16
+
+# The prior is centred on a line through the reports, so it must be wide enough not to count.
+PRIOR_WIDTHS = 5.0
+MANOEUVRES = {
+    "commanded_speed_sd_kt": 15.0,
+    "commanded_heading_sd_deg": 15.0,
+    "commanded_climb_sd_fpm": 300.0,
+}
+
+
+def filter_reports(
+    reports: TableInput | Recording,
+    *,
+    at: Moment | None = None,
+    report_sd_nm: float = 0.05,
+    report_sd_ft: float = 50.0,
+    window_s: float = 60.0,
+    particles: int = 1000,
+    settings: PathLike | None = None,
+    options: TableOptions | None = None,
+    seed: int | None = None,
+) -> Scenario:
+    """A scenario in which each aircraft starts from its posterior at the moment ``at``.
+
+    Only ``id``, time, ``lat``, ``lon`` and altitude are used. Each aircraft is taken to hold one
+    unknown set of commands over the last ``window_s``, so one turn or change of speed is followed.
+
+    Args:
+        at: As for :func:`~ppl_nas.io.airspace.read_scenario`; by default, the last report's time.
+        report_sd_nm: The error of a reported position, per axis.
+        settings: A TOML scenario with the minima, the weather and so on.
+    """
+    require_count("particles", particles, least=2)
+    if not 0 < window_s < math.inf:
+        raise InputError(f"window_s must be above zero and finite, not {window_s}")
+    errors = {"report_sd_nm": report_sd_nm, "report_sd_ft": report_sd_ft}
+    check_report_errors(errors)
+    chosen, seed = read_settings(settings), resolve_seed(seed)
+    chosen.refuse_mean_wind()
+    recording = reports if isinstance(reports, Recording) else read_tracks(reports, options=options)
+    time_s = recording.end_s if at is None else seconds_of(at)
+    inertias = {k: value for k, value in chosen.defaults.items() if k in INERTIAS.values()}
+    flights, skipped, doubts = [], [], []
+    with naming(reports):
+        heard = list(recorded.recent_reports(recording, time_s, window_s))
+        for index, (name, own) in enumerate(track(heard, "Filtering", len(heard))):
+            # Evenly spread, and ending with the last: more would cost time and add little.
+            used = own.iloc[::-1][:: max(math.ceil(len(own) / MOST_REPORTS), 1)].iloc[::-1]
+            prior = _prior(used, errors)
+            if prior is None:
+                skipped.append(name)
+                continue
+            model = Aircraft(Flight(id=name, **prior, **inertias), **errors)
+            posterior, notes = _filter(model, used, particles, derive_seed(seed, index))
+            flights.append(Flight.from_posterior(name, posterior, **chosen.defaults))
+            doubts += [f"aircraft {name}: {note}" for note in notes]
+        if not flights:
+            raise InputError(f"no aircraft has {LEAST_REPORTS} reports just before that moment")
+    method = Source(
+        f"a particle filter up to {time_s:.3f} s: {particles} particles, seed {seed}, window "
+        f"{window_s:g} s, report errors {report_sd_nm:g} NM and {report_sd_ft:g} ft"
+    )
+    doubts += recorded.skipped_warning(skipped)
+    return chosen.scenario(flights, [recording.source, method], doubts)
+
+
+def _prior(reports: pd.DataFrame, errors: Mapping[str, float]) -> dict[str, Any] | None:
+    """The fields of a flight at the time of the first report; ``None`` if too little is known."""
+    heights = reports.dropna(subset="alt_ft")
+    if len(heights) < LEAST_REPORTS or not recorded.is_fresh(reports):
+        return None
+    times = reports["time_s"].to_numpy() - reports["time_s"].iloc[0]
+    points = unit_vectors(reports["lat"].to_numpy(), reports["lon"].to_numpy())
+    axes = local_axes(np.median(points, axis=0))
+    series = [(times, axis) for axis in axes[:2] @ points.T * EARTH_RADIUS_NM]
+    series.append((times[reports["alt_ft"].notna()], heights["alt_ft"].to_numpy()))
+    rates = [recorded.slope(*pair) for pair in series]
+    starts = np.array([np.median(x - rate * t) for (t, x), rate in zip(series, rates, strict=True)])
+    speed_kt, climb_fpm = 3600 * math.hypot(rates[0], rates[1]), 60 * rates[2]
+    if speed_kt > recorded.FASTEST_KT or abs(climb_fpm) > recorded.STEEPEST_FPM:
+        return None
+    lat, lon = lat_lon(axes[2] + starts[:2] @ axes[:2] / EARTH_RADIUS_NM)
+    wide_nm, wide_ft = PRIOR_WIDTHS * errors["report_sd_nm"], PRIOR_WIDTHS * errors["report_sd_ft"]
+    speed_sd_kt = min(20 + 3600 * wide_nm / times[-1], 500)
+    return {
+        "lat": float(lat),
+        "lon": float(lon),
+        "alt_ft": float(starts[2]),
+        "speed_kt": speed_kt,
+        "heading_deg": math.degrees(math.atan2(rates[1], rates[0])),
+        "climb_fpm": climb_fpm,
+        "position_sd_nm": min(0.5 + wide_nm, 500),
+        "alt_sd_ft": min(100 + wide_ft, 50_000),
+        "speed_sd_kt": speed_sd_kt,
+        "heading_sd_deg": min(20 + math.degrees(math.atan2(speed_sd_kt, speed_kt)), 90),
+        "climb_sd_fpm": min(500 + 60 * wide_ft / times[-1], 10_000),
+        **MANOEUVRES,
+    }
+
+
+def _filter(
+    model: Aircraft, reports: pd.DataFrame, particles: int, seed: int
+) -> tuple[WeightedSample, list[str]]:
+    """The posterior at time zero, and what the filter doubted."""
+    times, readings = (
+        reports["time_s"].tolist(),
+        reports[["lat", "lon", "alt_ft"]].to_dict("records"),
+    )
+    tracker = ParticleFilter(model, particles=particles, start_time=times[0], seed=seed)
+    # They are raised again, with the aircraft's name, by the prediction that they bear on.
+    with warnings.catch_warnings(action="ignore", category=ResultWarning):
+        steps = [tracker.update(*report) for report in zip(times, readings, strict=True)]
+        if tracker.time < 0:
+            tracker.update(0.0, {})
+    posterior = tracker.posterior
+    state = {name: posterior[name] for name in (*KINEMATICS, *COMMANDS)}
+    notes = [note for step in steps for note in step.warnings]
+    return WeightedSample(state, posterior.log_weights), notes

@@ -1,0 +1,19 @@
+"""Five aircraft: unsafe now through conflicts, then safe for a while, then short of fuel."""
+
+from ppl_nas.fixtures import fixture_path
+from ppl_nas.models.airspace import Change
+from ppl_nas.studies.airspace import predict_airspace
+from ppl_nas.studies.result import Result
+
+
+def run(seed: int) -> dict[str, Result]:
+    """The drill-down with a what-if, and a sector with routes, weather and a restricted area."""
+    climb, turn = Change("A5", level_ft=37_000), Change("B1", heading_deg=60)
+    return {
+        "airspace": predict_airspace(
+            fixture_path("five_aircraft.toml"), what_if=[climb], seed=seed
+        ),
+        "airspace_weather": predict_airspace(
+            fixture_path("stormy_sector.toml"), what_if=[turn], seed=seed
+        ),
+    }
