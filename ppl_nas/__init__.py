@@ -11,13 +11,15 @@ from ppl_nas.core.version import VERSION
 if TYPE_CHECKING:
     from ppl_nas.core.cluster import Cluster
     from ppl_nas.core.errors import InputError, ResultWarning
-    from ppl_nas.core.estimates import Estimate, Probability
+    from ppl_nas.core.estimates import Estimate, Probability, Ratio
     from ppl_nas.core.labels import Label, label
     from ppl_nas.core.model import DamageMode, Model
     from ppl_nas.core.networks import Family
     from ppl_nas.core.readings import Readings
     from ppl_nas.core.sample import WeightedSample
     from ppl_nas.core.seeding import seeded
+    from ppl_nas.core.spans import Spans
+    from ppl_nas.core.system import System
 
 __version__ = VERSION
 __all__ = [
@@ -29,8 +31,11 @@ __all__ = [
     "Label",
     "Model",
     "Probability",
+    "Ratio",
     "Readings",
     "ResultWarning",
+    "Spans",
+    "System",
     "WeightedSample",
     "label",
     "seeded",
@@ -46,7 +51,10 @@ _MODULES = {
     "Model": "model",
     "Probability": "estimates",
     "Readings": "readings",
+    "Ratio": "estimates",
     "ResultWarning": "errors",
+    "Spans": "spans",
+    "System": "system",
     "WeightedSample": "sample",
     "label": "labels",
     "seeded": "seeding",

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ppl_nas.core.errors import InputError, unknown
-from ppl_nas.core.networks import Family, from_pgmpy, sort_families, to_pgmpy
+from ppl_nas.core.networks import Family, from_pgmpy, next_name, sort_families, to_pgmpy
 from ppl_nas.core.provenance import Source
-from ppl_nas.models.encounters.variables import Variable, name_of, next_name
+from ppl_nas.core.seeding import resolve_seed
+from ppl_nas.models.encounters.variables import Variable, name_of
 
 if TYPE_CHECKING:
     from pgmpy.models import DiscreteBayesianNetwork
@@ -104,6 +105,18 @@ class EncounterModel:
             families, edited = self._merge(second_slice, self.transition)
             model = replace(model, transition=families, edited=model.edited | edited)
         return model
+
+    def draw_tables(self, *, seed: int | None = None) -> "EncounterModel":
+        """One draw of all tables from their Dirichlet posterior: a model that the counts allow."""
+        self._require_counts("a posterior draw")
+        rng = np.random.default_rng(resolve_seed(seed))
+
+        def draw(family: Family) -> Family:
+            return replace(family, table=rng.gamma(family.table + self.alpha)).with_prior(0)
+
+        initial, transition = tuple(map(draw, self.initial)), tuple(map(draw, self.transition))
+        edited = frozenset(family.variable for family in initial + transition)
+        return replace(self, initial=initial, transition=transition, edited=edited)
 
     def _require_counts(self, purpose: str) -> None:
         if self.edited:

@@ -27,11 +27,6 @@ def name_of(label: str) -> str:
     return re.sub(r"\s+", "_", re.sub(r"[\\{}$]", "", dotted).strip())
 
 
-def next_name(name: str) -> str:
-    """A dynamic variable's node in the second slice of the transition network."""
-    return f"{name}_next"
-
-
 @dataclass(frozen=True)
 class Variable:
     """One variable. ``edges`` bounds its bins, or is ``None`` when its value is the bin number.

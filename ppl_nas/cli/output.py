@@ -4,7 +4,7 @@ import json
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -27,6 +27,11 @@ def emit(result: "Result", as_json: bool, report: Path | None = None) -> None:
 
         write_report(result, report)
     print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result)
+
+
+def emit_record(record: Mapping[str, object], text: str, as_json: bool) -> None:
+    """Print the outcome of a command that is not a study."""
+    print(json.dumps(record, allow_nan=False) if as_json else text)
 
 
 class _Bars:

@@ -7,7 +7,7 @@ So a figure does not depend on where the batches ran::
         total += part
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Generator, Iterable, Sized
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -44,7 +44,7 @@ def map_batches(
     items: Iterable[Item],
     description: str,
     cluster: Cluster | None = None,
-) -> Iterator[Output]:
+) -> Generator[Output, None, None]:
     """Yield ``work(item)`` for each item in order, holding only a few results at a time."""
     results = map(work, items) if cluster is None else cluster.map(work, items)
     return track(results, description, len(items) if isinstance(items, Sized) else None)

@@ -3,7 +3,9 @@
 import difflib
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 
@@ -31,8 +33,25 @@ class ResultWarning(UserWarning):
     """A result was computed, but there is a stated reason to doubt it."""
 
 
+_collectors: ContextVar[tuple[list[str], ...]] = ContextVar("warning_collectors", default=())
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """The text of each :func:`warn` inside the block, once, for a result to keep."""
+    messages: list[str] = []
+    token = _collectors.set((*_collectors.get(), messages))
+    try:
+        yield messages
+    finally:
+        _collectors.reset(token)
+
+
 def warn(message: str) -> None:
     """Raise a :class:`ResultWarning` at the caller's caller."""
+    for messages in _collectors.get():
+        if message not in messages:
+            messages.append(message)
     warnings.warn(message, ResultWarning, stacklevel=3)
 
 

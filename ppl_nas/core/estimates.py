@@ -66,6 +66,18 @@ class Probability(Estimate):
         return super().__str__()
 
 
+@dataclass(frozen=True)
+class Ratio(Estimate):
+    """An estimated ratio of two positive means."""
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """Normal on the log scale, so it stays positive. With no events on top it is unbounded."""
+        if self.value == 0:
+            return 0.0, math.inf
+        factor = math.exp(_normal_quantile(level) * self.standard_error / self.value)
+        return self.value / factor, self.value * factor
+
+
 @dataclass(frozen=True, eq=False)
 class Tally:
     """Means and co-moments of the weight w and of w·x for each named x. Tallies add.
@@ -115,9 +127,10 @@ class Tally:
         mean = self.mean(name)
         return Probability(mean.value, mean.standard_error, self.effective_size())
 
-    def ratio(self, numerator: str, denominator: str) -> Estimate:
+    def ratio(self, numerator: str, denominator: str) -> Ratio:
         """The ratio of two means, with a delta-method error that counts their correlation."""
-        return self._ratio(self._row(numerator), self._row(denominator))
+        ratio = self._ratio(self._row(numerator), self._row(denominator))
+        return Ratio(ratio.value, ratio.standard_error)
 
     def effective_size(self, name: str | None = None) -> float:
         """(Σw)² / Σw²; for a named quantity the same of w·x, its effective number of events."""

@@ -138,3 +138,14 @@ def from_pgmpy(network: "DiscreteBayesianNetwork") -> tuple[tuple[Family, ...], 
         families.append(Family(cpd.variable, tuple(cpd.variables[1:]), table))
         states[cpd.variable] = tuple(cpd.state_names[cpd.variable])
     return tuple(families), states
+
+
+def cumulative(rows: Floats) -> Floats:
+    """Running sums along each row that end at exactly one, so that no zero can be drawn."""
+    sums = np.cumsum(rows, axis=-1)
+    return np.ascontiguousarray(sums / sums[..., -1:])
+
+
+def next_name(name: str) -> str:
+    """A dynamic variable's node in the second slice of a transition network."""
+    return f"{name}_next"

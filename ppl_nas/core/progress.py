@@ -1,6 +1,6 @@
 """Progress of long loops. Silent unless a listener, such as the command line, is installed."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -21,7 +21,9 @@ def listening(listener: Listener) -> Iterator[None]:
         _listener.reset(token)
 
 
-def track(items: Iterable[Item], description: str, total: int | None) -> Iterator[Item]:
+def track(
+    items: Iterable[Item], description: str, total: int | None
+) -> Generator[Item, None, None]:
     """Yield ``items``, telling the listener how many are done."""
     listener = _listener.get()
     if listener is None:

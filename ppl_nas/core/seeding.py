@@ -2,8 +2,9 @@
 
 import random
 import secrets
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
@@ -25,26 +26,32 @@ def derive_seed(seed: int, *path: int) -> int:
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Run Pyro programs in double precision on their own random stream.
+def seeded_globals(seed: int) -> Iterator[None]:
+    """Seed the global streams that a user's code may draw from, and restore them on leaving."""
+    mixed = derive_seed(seed)
+    with ExitStack() as restore:
+        restore.callback(np.random.set_state, np.random.get_state())
+        restore.callback(random.setstate, random.getstate())
+        np.random.seed(mixed % 2**32)
+        random.seed(mixed)
+        if torch := sys.modules.get("torch"):
+            restore.callback(torch.default_generator.set_state, torch.default_generator.get_state())
+            torch.default_generator.manual_seed(mixed)
+        yield
 
-    NumPy's and Python's global streams are seeded too, since a user's model may draw from them.
-    Everything is restored on leaving.
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Run Pyro programs in double precision, on random streams fixed by ``seed``.
+
+    The global streams of torch, NumPy and Python are restored on leaving.
     """
     import torch
 
-    generator = torch.default_generator
-    torch_state, dtype = generator.get_state(), torch.get_default_dtype()
-    numpy_state, python_state = np.random.get_state(), random.getstate()
-    mixed = derive_seed(seed)
-    generator.manual_seed(mixed)
-    np.random.seed(mixed % 2**32)
-    random.seed(mixed)
-    torch.set_default_dtype(torch.float64)
-    try:
-        yield
-    finally:
-        generator.set_state(torch_state)
-        np.random.set_state(numpy_state)
-        random.setstate(python_state)
-        torch.set_default_dtype(dtype)
+    dtype = torch.get_default_dtype()
+    with seeded_globals(seed):
+        torch.set_default_dtype(torch.float64)
+        try:
+            yield
+        finally:
+            torch.set_default_dtype(dtype)

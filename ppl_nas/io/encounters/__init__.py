@@ -1,4 +1,4 @@
-"""Encounter models in MIT Lincoln Laboratory's format.
+"""Encounter models in MIT Lincoln Laboratory's format, and sets of encounters.
 
 ::
 
@@ -9,5 +9,17 @@
 
 from ppl_nas.io.encounters.catalogue import fetch_encounter_models, read_encounter_model
 from ppl_nas.io.encounters.parameter_file import write_encounter_model
+from ppl_nas.io.encounters.sets import (
+    read_encounter_set,
+    read_prescribed_track,
+    write_encounter_set,
+)
 
-__all__ = ["fetch_encounter_models", "read_encounter_model", "write_encounter_model"]
+__all__ = [
+    "fetch_encounter_models",
+    "read_encounter_model",
+    "read_encounter_set",
+    "read_prescribed_track",
+    "write_encounter_model",
+    "write_encounter_set",
+]

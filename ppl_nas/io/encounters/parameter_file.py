@@ -15,10 +15,10 @@ import numpy as np
 
 from ppl_nas.core.arrays import Floats
 from ppl_nas.core.errors import InputError, unknown
-from ppl_nas.core.networks import Family, check_table_size, topological_order
+from ppl_nas.core.networks import Family, check_table_size, next_name, topological_order
 from ppl_nas.io.files import PathLike, read_text, reading, source_of, write_text
 from ppl_nas.models.encounters.model import EncounterModel
-from ppl_nas.models.encounters.variables import Variable, name_of, next_name
+from ppl_nas.models.encounters.variables import Variable, name_of
 
 MAX_VARIABLES = 500
 NETWORK_PARTS = ("labels", "G", "r", "N")

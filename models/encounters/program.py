@@ -1,0 +1,157 @@
+"""The encounter process as a Pyro program: the plain form of what the kernels do."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+
+from ppl_nas.core.networks import Family, next_name, sort_families
+from ppl_nas.core.units import FPS_PER_KT, FT_PER_NM
+from ppl_nas.models.encounters.limits import DURATION_S, NMAC_HEIGHT_FT, NMAC_RANGE_FT, TCA_S
+from ppl_nas.models.encounters.model import EncounterModel
+from ppl_nas.models.encounters.process import ASSUMED_ALTITUDE_FT, Process
+from ppl_nas.models.encounters.separation import near_collisions
+from ppl_nas.models.encounters.tracks import FIELDS, to_lanes
+from ppl_nas.models.encounters.variables import Variable
+
+Tensors = dict[str, torch.Tensor]
+
+
+class EncounterProgram:
+    """Call it to draw one encounter, or inside a ``pyro.plate`` to draw many.
+
+    Sites: ``x`` is the bin of the variable x, from 1, and ``x_within`` its place in that bin,
+    from 0 to 1. In second t a dynamic variable has ``t/x``, ``t/x_within`` and ``t/x_resample``.
+
+    It returns ``x_value`` for each variable, ``x_series`` for each dynamic one, and, for a model
+    that flies, the fields of :class:`Tracks` by aircraft and second. Two aircraft also give
+    ``nmac`` and ``nmac_at_tca``.
+    """
+
+    def __init__(self, model: EncounterModel, *, duration_s: int = DURATION_S) -> None:
+        self._process = Process(model, duration_s)
+        self._initial = sort_families(model._probabilities(model.initial))
+        self._transition = sort_families(model._probabilities(model.transition))
+
+    def __call__(self) -> Tensors:
+        model = self._process.model
+        bins: Tensors = {}
+        for family in self._initial:
+            bins[family.variable] = _draw_bin(family.variable, family, bins)
+        values = {v.name: _draw_value(v.name, v, bins[v.name]) for v in model.variables}
+        series = self._manoeuvres(bins, values)
+        result = {f"{name}_value": value for name, value in values.items()}
+        result |= {f"{name}_series": value for name, value in series.items()}
+        if not self._process.aircraft:
+            return result
+        seconds = self._process.duration_s + 1
+        steady = {name: v[..., None].expand(*v.shape, seconds) for name, v in values.items()}
+        zeros = torch.zeros_like(next(iter(steady.values())))
+        tracks = [
+            self._fly(*((steady | series).get(name, zeros) for name in names), names[0] in series)
+            for names in self._process.controls
+        ]
+        return result | self._place(tracks, bins, values)
+
+    def _manoeuvres(self, bins: Tensors, values: Tensors) -> Tensors:
+        model, bins = self._process.model, dict(bins)
+        history = {name: [values[name]] for name in model.dynamic}
+        for t in range(1, self._process.duration_s + 1):
+            for name, family in zip(self._process.dynamics.names, self._transition, strict=True):
+                bins[family.variable] = _draw_bin(f"{t}/{name}", family, bins)
+            for name, past in history.items():
+                variable, new_bin = model.variable(name), bins[next_name(name)]
+                resample = pyro.sample(
+                    f"{t}/{name}_resample", dist.Bernoulli(variable.resample_rate)
+                )
+                fresh = _draw_value(f"{t}/{name}", variable, new_bin)
+                past.append(torch.where((new_bin != bins[name]) | (resample > 0), fresh, past[-1]))
+                bins[name] = new_bin
+        return {name: torch.stack(torch.broadcast_tensors(*p), -1) for name, p in history.items()}
+
+    def _fly(
+        self,
+        speed: torch.Tensor,
+        acceleration: torch.Tensor,
+        climb: torch.Tensor,
+        turn: torch.Tensor,
+        speed_is_dynamic: bool,
+    ) -> Tensors:
+        least, most = self._process.speed_limits
+        speeds = [speed[..., 0].clamp(least, most)]
+        for t in range(self._process.duration_s):
+            target = speed[..., t + 1] if speed_is_dynamic else speeds[-1] + acceleration[..., t]
+            speeds.append(target.clamp(least, most))
+        speed = torch.stack(torch.broadcast_tensors(*speeds), -1)
+        rise, heading = climb[..., :-1] / 60, _running_sum(turn[..., :-1])
+        airspeed = FPS_PER_KT * (speed[..., 1:] + speed[..., :-1]) / 2
+        distance = (airspeed**2 - rise**2).clamp(min=(least * FPS_PER_KT) ** 2).sqrt()
+        direction = torch.deg2rad(heading[..., 1:] + heading[..., :-1]) / 2
+        # A position is north + i east, so turning clockwise is multiplying by exp(i angle).
+        position = _running_sum(distance * torch.exp(1j * direction))
+        altitude = _running_sum(rise)
+        return {"position": position, "altitude": altitude, "heading": heading, "speed": speed}
+
+    def _place(self, tracks: list[Tensors], bins: Tensors, values: Tensors) -> Tensors:
+        process, zero = self._process, torch.zeros_like(next(iter(values.values())))
+        if process.layers is None:
+            altitude = zero + ASSUMED_ALTITUDE_FT
+        elif process.model.variable("L").edges:
+            altitude = values["L"]
+        else:
+            altitude = _draw_value("altitude", process.layers, bins["L"])
+        if process.aircraft == 1:
+            placed = [_posed(tracks[0], 0, zero, altitude, values.get("psi", zero))]
+            return dict(zip(FIELDS, torch.stack(placed, -3).unbind(-1), strict=True))
+        first, second = (track["speed"][..., TCA_S] for track in tracks)
+        closing = second * torch.exp(1j * torch.deg2rad(values["beta"])) - first
+        miss = values["hmd"] * FT_PER_NM * 1j * closing.sgn()
+        ahead = bins["chi"] == 1 if "chi" in bins else pyro.sample("ahead", dist.Bernoulli(0.5)) > 0
+        miss = torch.where((miss.real >= 0) == ahead, miss, -miss)
+        placed = [
+            _posed(tracks[0], TCA_S, zero, altitude, zero),
+            _posed(tracks[1], TCA_S, miss, altitude - values["vmd"], values["beta"]),
+        ]
+        states = torch.stack(torch.broadcast_tensors(*placed), -3)
+        flat = states.detach().reshape(-1, *states.shape[-3:]).double().numpy()
+        nmac = torch.as_tensor(near_collisions(to_lanes(flat))[0]).reshape(states.shape[:-3])
+        at_tca = (values["hmd"] * FT_PER_NM < NMAC_RANGE_FT) & (values["vmd"] < NMAC_HEIGHT_FT)
+        fields = dict(zip(FIELDS, states.unbind(-1), strict=True))
+        return fields | {"nmac": nmac, "nmac_at_tca": at_tca}
+
+
+def _draw_bin(site: str, family: Family, bins: Mapping[str, torch.Tensor]) -> torch.Tensor:
+    rows = torch.as_tensor(family.table)[tuple(bins[parent] - 1 for parent in family.parents)]
+    # An impossible category in front makes the value of the site the bin's number.
+    logits = torch.nn.functional.pad(rows, (1, 0)).log()
+    return torch.as_tensor(pyro.sample(site, dist.Categorical(logits=logits))).long()
+
+
+def _draw_value(site: str, variable: Variable, bins: torch.Tensor) -> torch.Tensor:
+    low, width = (torch.as_tensor(np.asarray(part))[bins - 1] for part in variable.ranges())
+    if variable.edges is None:
+        return low
+    return low + width * pyro.sample(f"{site}_within", dist.Uniform(0.0, 1.0))
+
+
+def _running_sum(steps: torch.Tensor) -> torch.Tensor:
+    return torch.cat([torch.zeros_like(steps[..., :1]), steps.cumsum(-1)], -1)
+
+
+def _posed(
+    track: Tensors,
+    second: int,
+    position: torch.Tensor,
+    altitude: torch.Tensor,
+    heading: torch.Tensor,
+) -> torch.Tensor:
+    """The track's states, turned and shifted so that it has this pose at ``second``."""
+    since = {name: value - value[..., second, None] for name, value in track.items()}
+    turn = torch.deg2rad(heading - track["heading"][..., second])[..., None]
+    moved = position[..., None] + since["position"] * torch.exp(1j * turn)
+    altitudes = altitude[..., None] + since["altitude"]
+    headings = (heading[..., None] + since["heading"]) % 360
+    fields = torch.broadcast_tensors(moved.real, moved.imag, altitudes, headings, track["speed"])
+    return torch.stack(fields, -1)

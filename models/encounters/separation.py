@@ -1,0 +1,120 @@
+"""How close two tracks come. Motion is straight between seconds, and every segment is tested."""
+
+import numpy as np
+
+from ppl_nas.core.arrays import Bools, Floats, Ints
+from ppl_nas.core.compiling import inline_kernel, kernel
+from ppl_nas.core.units import FT_PER_NM
+from ppl_nas.models.encounters.limits import (
+    MAX_LEAD_IN_S,
+    NMAC_HEIGHT_FT,
+    NMAC_RANGE_FT,
+    threat_limits,
+)
+from ppl_nas.models.encounters.tracks import ALTITUDE, EAST, HEADING, NORTH, SPEED
+
+
+@inline_kernel
+def _segment_closeness(x: float, y: float, z: float, dx: float, dy: float, dz: float) -> float:
+    """The least x² + y² + z² on the way from (x, y, z) to (x + dx, y + dy, z + dz)."""
+    approach, length = -(x * dx + y * dy + z * dz), dx * dx + dy * dy + dz * dz
+    s = min(max(approach / (length + 1e-300), 0.0), 1.0)
+    return (x + s * dx) ** 2 + (y + s * dy) ** 2 + (z + s * dz) ** 2
+
+
+@kernel
+def _segment_enters(x: float, y: float, z: float, dx: float, dy: float, dz: float) -> bool:
+    """Whether x² + y² < 1 and |z| < 1 hold at once anywhere on the segment."""
+    first, last = 0.0, 1.0
+    if dz != 0.0:
+        a, b = (-1.0 - z) / dz, (1.0 - z) / dz
+        first, last = max(first, min(a, b)), min(last, max(a, b))
+    elif abs(z) >= 1.0:
+        return False
+    length = dx * dx + dy * dy
+    s = min(max(-(x * dx + y * dy) / length, first), last) if length > 0.0 else first
+    return first < last and (x + s * dx) ** 2 + (y + s * dy) ** 2 < 1.0
+
+
+@kernel
+def near_collisions(lanes: Floats) -> tuple[Bools, Floats]:
+    """For each pair of tracks, whether there is an NMAC, and the closeness.
+
+    Closeness is the least √((range / 500 ft)² + (height / 100 ft)²); an NMAC is under √2.
+    """
+    n = lanes.shape[3]
+    nmac, least, squared = np.zeros(n, dtype=np.bool_), np.full(n, np.inf), np.empty(n)
+    a, b = np.empty((3, n)), np.empty((3, n))
+    for t in range(lanes.shape[1]):
+        a, b = b, a
+        for axis in range(3):
+            scale = 1 / (NMAC_HEIGHT_FT if axis == ALTITUDE else NMAC_RANGE_FT)
+            for i in range(n):
+                b[axis, i] = (lanes[1, t, axis, i] - lanes[0, t, axis, i]) * scale
+        if t == 0:
+            continue
+        for i in range(n):
+            x, y, z = a[0, i], a[1, i], a[2, i]
+            squared[i] = _segment_closeness(x, y, z, b[0, i] - x, b[1, i] - y, b[2, i] - z)
+        near = 0
+        for i in range(n):
+            least[i] = min(least[i], squared[i])
+            near += squared[i] < 2.0
+        for i in range(n if near else 0):
+            if squared[i] < 2.0 and not nmac[i]:
+                x, y, z = a[0, i], a[1, i], a[2, i]
+                nmac[i] = _segment_enters(x, y, z, b[0, i] - x, b[1, i] - y, b[2, i] - z)
+    return nmac, np.sqrt(least)
+
+
+def miss_distances(states: Floats) -> tuple[Floats, Floats]:
+    """The range and the height between the tracks where the range is least, both in ft."""
+    gap = states[:, 1, :, :HEADING] - states[:, 0, :, :HEADING]
+    start, step = gap[:, :-1], np.diff(gap, axis=1)
+    length = np.square(step[..., :ALTITUDE]).sum(axis=-1)
+    approach = -(start * step)[..., :ALTITUDE].sum(axis=-1)
+    nearest = start + np.clip(approach / (length + 1e-300), 0, 1)[..., None] * step
+    ranges = np.hypot(nearest[..., NORTH], nearest[..., EAST])
+    where = np.arange(len(states)), ranges.argmin(axis=1)
+    return ranges[where], np.abs(nearest[where][:, ALTITUDE])
+
+
+def backward_step(opening: Floats) -> Floats:
+    """The change of state for each second before the start: straight, at the opening rates."""
+    first, change = opening[:, :, 0], opening[:, :, 1] - opening[:, :, 0]
+    step = np.zeros_like(first)
+    distance = np.hypot(change[..., NORTH], change[..., EAST])
+    step[..., NORTH] = -distance * np.cos(np.radians(first[..., HEADING]))
+    step[..., EAST] = -distance * np.sin(np.radians(first[..., HEADING]))
+    step[..., ALTITUDE] = -change[..., ALTITUDE]
+    step[..., [HEADING, SPEED]] = 0.0
+    return step
+
+
+def lead_in_seconds(opening: Floats) -> Ints:
+    """How much earlier each encounter must start to begin apart (section 5.2); 0 for most.
+
+    ``opening`` holds the states of the first two seconds.
+    """
+    start = opening[:, :, 0]
+    gap = start[:, 1] - start[:, 0]
+    height_ft, range_nm, _ = threat_limits(np.minimum(*start[:, :, ALTITUDE].T))
+    range_ft = range_nm * FT_PER_NM
+    inside = np.abs(gap[:, ALTITUDE]) < height_ft
+    slow = np.flatnonzero(inside & (gap[:, NORTH] ** 2 + gap[:, EAST] ** 2 < range_ft**2))
+    step = backward_step(opening[slow])
+    (x, y, z), (dx, dy, dz) = gap[slow, :HEADING].T, (step[:, 1] - step[:, 0])[:, :HEADING].T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        vertical = (height_ft[slow] - z * np.sign(dz)) / np.abs(dz)
+        along, length = x * dx + y * dy, dx * dx + dy * dy
+        root = np.sqrt(along**2 + length * (range_ft[slow] ** 2 - x * x - y * y))
+        horizontal = (root - along) / length
+    seconds = np.zeros(len(opening), dtype=np.int64)
+    seconds[slow] = np.minimum(np.floor(np.fmin(vertical, horizontal)) + 1, MAX_LEAD_IN_S)
+    return seconds
+
+
+def with_lead_in(states: Floats, seconds: int) -> Floats:
+    """The tracks with ``seconds`` of straight flight in front."""
+    back = np.arange(seconds, 0, -1)[:, None] * backward_step(states[:, :, :2])[:, :, None]
+    return np.concatenate([states[:, :, :1] + back, states], axis=2)

@@ -1,0 +1,25 @@
+"""Studies on encounter models.
+
+::
+
+    describe_model("illustrative").score_initial
+    sample_encounters("illustrative", 1_000, given={"L": 2}, seed=1).tracks
+    risk = estimate_risk("illustrative", 100_000, method="adaptive", logic="tcas-like", seed=1)
+    risk.replay(risk.worst["id"][0])
+"""
+
+from ppl_nas.studies.encounters.info import ModelInfo, describe_model
+from ppl_nas.studies.encounters.risk import estimate_risk, replay_encounter
+from ppl_nas.studies.encounters.risk_result import EquippedRisk, Risk
+from ppl_nas.studies.encounters.sampling import Encounters, sample_encounters
+
+__all__ = [
+    "Encounters",
+    "EquippedRisk",
+    "ModelInfo",
+    "Risk",
+    "describe_model",
+    "estimate_risk",
+    "replay_encounter",
+    "sample_encounters",
+]

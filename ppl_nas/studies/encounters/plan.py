@@ -1,0 +1,179 @@
+"""The checked settings of a risk study, and the batches that follow from them."""
+
+import hashlib
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, is_dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+from ppl_nas.core.batching import Batch, cut_batches
+from ppl_nas.core.cluster import Cluster
+from ppl_nas.core.errors import InputError, require_count, unknown
+from ppl_nas.core.provenance import Provenance, Source
+from ppl_nas.models.avoidance.loop import Equipment
+from ppl_nas.models.avoidance.pilots import Pilot
+from ppl_nas.models.avoidance.sensors import Sensor
+from ppl_nas.models.avoidance.view import Logic
+from ppl_nas.models.encounters.model import EncounterModel
+from ppl_nas.models.encounters.process import PAIR_VARIABLES, aircraft_count
+from ppl_nas.models.encounters.recorded import EncounterSet
+from ppl_nas.studies.encounters import tuning
+from ppl_nas.studies.encounters.adaptive import AdaptiveSampler, Tilts
+from ppl_nas.studies.encounters.inputs import Population
+from ppl_nas.studies.encounters.job import Job, code_digest, resolve_logic
+from ppl_nas.studies.encounters.model_sampler import ModelSampler
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Method = Literal["direct", "importance", "adaptive"]
+
+BATCH_SIZE = 32_768
+DEFAULT_N = 100_000
+DEFAULT_LIMIT = 100_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Everything that decides a study's figures."""
+
+    population: Population
+    n: int
+    method: Method
+    proposal: Mapping[str, Any] | None
+    equipment: Equipment | None
+    logic_source: Source | None
+    relative_error: float | None
+    seed: int
+
+    @classmethod
+    def of(
+        cls,
+        population: Population,
+        n: int | None,
+        seed: int,
+        *,
+        method: Method = "direct",
+        proposal: Mapping[str, Any] | None = None,
+        logic: str | Logic | None = None,
+        sensor: Sensor | None = None,
+        pilot: Pilot | None = None,
+        relative_error: float | None = None,
+    ) -> "Plan":
+        _check_method(population, method, proposal)
+        if relative_error is not None and not 0 < relative_error < 1:
+            raise InputError(f"the relative error must lie between 0 and 1, not {relative_error}")
+        if isinstance(population.model, EncounterSet):
+            if n not in (None, len(population.model)) or relative_error is not None:
+                raise InputError("an encounter set is flown whole: give no n and no relative error")
+            n = len(population.model)
+        elif n is None:
+            n = DEFAULT_N if relative_error is None else DEFAULT_LIMIT
+        require_count("the number of encounters", n)
+        equipment = source = None
+        if logic is not None:
+            found, source = resolve_logic(logic)
+            equipment = Equipment(found, sensor or Sensor(), pilot or Pilot())
+        elif sensor is not None or pilot is not None:
+            raise InputError("a sensor or a pilot has no effect without a logic")
+        return cls(population, int(n), method, proposal, equipment, source, relative_error, seed)
+
+    @cached_property
+    def provenance(self) -> Provenance:
+        settings = {"n": self.n, "method": self.method, **self.population.settings}
+        if self.proposal is not None:
+            settings["proposal"] = {name: _spelt(choice) for name, choice in self.proposal.items()}
+        if self.relative_error is not None:
+            settings["relative_error"] = self.relative_error
+        sources = self.population.sources
+        if self.equipment is not None and self.logic_source is not None:
+            sources += (self.logic_source,)
+            settings["logic"] = self.logic_source.name
+            settings["sensor"] = _part_settings(self.equipment.sensor)
+            settings["pilot"] = _part_settings(self.equipment.pilot)
+        return Provenance(sources, self.seed, settings)
+
+    def digest(self, *, encounters_only: bool = False) -> str:
+        """A hash of all that decides the figures, or only which encounters are drawn."""
+        settings = dict(self.provenance.settings)
+        settings["logic"] = self.logic_source and (self.logic_source.name, self.logic_source.sha256)
+        if encounters_only and self.method != "adaptive":
+            settings = {name: settings.get(name) for name in ("n", "method", "proposal")}
+        text = repr((self.population.digest(), self.seed, settings, self.provenance.version))
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def job(self, tilts: Tilts | None = None) -> Job:
+        sampler = self.population.sampler(
+            importance=self.method == "importance", proposal=self.proposal
+        )
+        if self.method == "adaptive":
+            assert isinstance(sampler, ModelSampler)
+            sampler = AdaptiveSampler(sampler, tilts)
+        check = self.digest(encounters_only=True)[:4]
+        return Job(sampler, self.equipment, self.population.ownship, self.seed, check)
+
+    def tuned_job(self, cluster: Cluster | None) -> tuple[Job, int]:
+        """The job, and the draws that were spent on tuning it."""
+        if self.method != "adaptive":
+            return self.job(), 0
+        return tuning.tune(self.job(), self.n, self.relative_error, cluster)
+
+    def batches(self, spent: int) -> list[Batch]:
+        """The batches that count toward the estimate."""
+        size = tuning.BATCH_SIZE if self.method == "adaptive" else BATCH_SIZE
+        batches = cut_batches(self.n - spent, size, self.seed)
+        return [replace(batch, start=batch.start + spent) for batch in batches]
+
+    def replay(self, encounter_id: str, job: Job, spent: int) -> "pd.DataFrame":
+        """The encounter with this id, second by second."""
+        seed, index, check = parse_id(encounter_id)
+        if (seed, check) != (self.seed, job.check) or not spent <= index < self.n:
+            raise InputError(
+                f"encounter {encounter_id} is not from a run with these settings; give the same "
+                "model, n, method and conditions, and for adaptive sampling the same logic"
+            )
+        batch = next(batch for batch in self.batches(spent) if index < batch.start + batch.size)
+        table = job.replay(batch, index - batch.start)
+        table.attrs["notices"] = self.provenance.notices
+        return table
+
+
+def parse_id(encounter_id: str) -> tuple[int, int, str]:
+    """The seed, the encounter's index from 0, and the check."""
+    found = re.fullmatch(r"(\d+)-(\d+)-([0-9a-f]{4})", encounter_id.strip())
+    if found is None:
+        raise InputError(f"an encounter's id looks like 7-1204-9f3a, not {encounter_id!r}")
+    return int(found[1]), int(found[2]) - 1, found[3]
+
+
+def _spelt(choice: Any) -> str:
+    return repr(choice.tolist() if hasattr(choice, "tolist") else choice)
+
+
+def _part_settings(part: Sensor | Pilot) -> dict[str, object]:
+    values = asdict(part) if is_dataclass(part) else {}
+    settings = {k: v if isinstance(v, int | float | str) else repr(v) for k, v in values.items()}
+    if type(part) not in (Sensor, Pilot):
+        settings |= {"class": type(part).__name__, "code": code_digest(part)}
+    return dict(settings)
+
+
+def _check_method(population: Population, method: str, proposal: object) -> None:
+    model = population.model
+    if method not in get_args(Method):
+        raise unknown("method", method, get_args(Method))
+    if proposal is not None and method != "importance":
+        raise InputError("a proposal needs the method 'importance'")
+    if isinstance(model, EncounterSet) and method != "direct":
+        raise InputError("an encounter set is flown as it is, so its method is 'direct'")
+    if population.paired and method == "adaptive":
+        raise InputError("paired models are sampled by the method 'direct' or 'importance'")
+    if isinstance(model, EncounterModel) and not population.paired and aircraft_count(model) < 2:
+        missing = ", ".join(name for name in PAIR_VARIABLES if name not in model.names)
+        advice = "; it describes one aircraft, so give it an intruder (--intruder MODEL)"
+        raise InputError(
+            f"risk needs two aircraft, and this model lacks {missing or 'boundaries'}"
+            + (advice if aircraft_count(model) else ""),
+            model.source.name if model.source else None,
+        )

@@ -1,0 +1,200 @@
+"""Estimate collision risk, with or without an avoidance logic."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from ppl_nas.core.cluster import Cluster
+from ppl_nas.core.errors import InputError, collected_warnings, warn
+from ppl_nas.core.estimates import Estimate, Probability, Tally
+from ppl_nas.core.seeding import resolve_seed
+from ppl_nas.io.checkpoint import Checkpoint
+from ppl_nas.io.files import PathLike
+from ppl_nas.models.avoidance.pilots import Pilot
+from ppl_nas.models.avoidance.sensors import Sensor
+from ppl_nas.models.avoidance.view import Logic
+from ppl_nas.models.encounters.limits import ENCOUNTERS_PER_FLIGHT_HOUR
+from ppl_nas.models.encounters.model import EncounterModel
+from ppl_nas.models.encounters.prescribed import PrescribedTrack
+from ppl_nas.models.encounters.recorded import EncounterSet
+from ppl_nas.studies.encounters.evaluation import EQUIPAGES
+from ppl_nas.studies.encounters.inputs import ModelInput, Population
+from ppl_nas.studies.encounters.job import Totals
+from ppl_nas.studies.encounters.model_sampler import Given
+from ppl_nas.studies.encounters.pair_sampler import PairSampler
+from ppl_nas.studies.encounters.plan import Method, Plan, parse_id
+from ppl_nas.studies.encounters.risk_result import EquippedRisk, Risk
+from ppl_nas.studies.encounters.run import Run, carry_out
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FEW_EVENTS = 30
+
+
+def estimate_risk(
+    model: ModelInput | EncounterSet,
+    n: int | None = None,
+    *,
+    method: Method = "direct",
+    proposal: Mapping[str, Any] | None = None,
+    given: Given | None = None,
+    prescribed: PrescribedTrack | None = None,
+    intruder: ModelInput | None = None,
+    logic: str | Logic | None = None,
+    sensor: Sensor | None = None,
+    pilot: Pilot | None = None,
+    relative_error: float | None = None,
+    encounters_per_hour: float | None = None,
+    seed: int | None = None,
+    cluster: Cluster | None = None,
+    checkpoint: PathLike | None = None,
+) -> Risk:
+    """The probability of a near mid-air collision (NMAC) in an encounter.
+
+    Args:
+        model: A correlated model; a single-aircraft one, with ``intruder`` or ``prescribed``;
+            or an imported set.
+        n: Encounters to fly, tuning included (100,000). With ``relative_error``, the most.
+        method: ``importance`` draws from the report's proposal, or from ``proposal``.
+        proposal: By variable, a Pyro distribution or a probability for each bin.
+        given: By variable, its bin or a probability for each bin.
+        prescribed: The track that the ownship flies.
+        intruder: A single-aircraft model for the other aircraft.
+        logic: ``"none"``, ``"tcas-like"``, ``"FILE.py:OBJECT"``, or the logic itself.
+        relative_error: Stop when the standard error is this share of the NMAC probability and,
+            with a logic, of the risk ratio.
+        encounters_per_hour: Turns the probability into a rate. An unconditioned correlated
+            model defaults to the report's figure for the United States.
+        checkpoint: A file in which progress is kept, and from which a repeated call resumes.
+    """
+    if encounters_per_hour is not None and not 0 < encounters_per_hour < math.inf:
+        raise InputError(f"the encounter rate must be positive, not {encounters_per_hour}")
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+    with collected_warnings() as doubts:
+        plan = Plan.of(
+            Population.of(model, intruder, prescribed, given),
+            n,
+            resolve_seed(store.seed if seed is None and store else seed),
+            method=method,
+            proposal=proposal,
+            logic=logic,
+            sensor=sensor,
+            pilot=pilot,
+            relative_error=relative_error,
+        )
+        risk = _summarise(plan, carry_out(plan, cluster, store), encounters_per_hour)
+    return replace(risk, warnings=tuple(doubts))
+
+
+def replay_encounter(
+    encounter_id: str,
+    model: ModelInput | EncounterSet,
+    n: int | None = None,
+    *,
+    given: Given | None = None,
+    prescribed: PrescribedTrack | None = None,
+    intruder: ModelInput | None = None,
+    **options: Any,
+) -> "pd.DataFrame":
+    """As :meth:`Risk.replay`, without running the study again.
+
+    Pass the study's own model, ``n``, conditions, ``method``, ``proposal`` and
+    ``relative_error``; the id holds the seed. ``logic``, ``sensor`` and ``pilot`` may differ,
+    unless the method was adaptive.
+    """
+    population = Population.of(model, intruder, prescribed, given)
+    plan = Plan.of(population, n, parse_id(encounter_id)[0], **options)
+    return plan.replay(encounter_id, *plan.tuned_job(None))
+
+
+def _summarise(plan: Plan, run: Run, encounters_per_hour: float | None) -> Risk:
+    assert run.totals is not None
+    tally, population = run.totals.tally, plan.population
+    if tally.means[0] == 0:
+        raise InputError("every encounter has weight zero: the proposal misses the model")
+    _check_precision(plan, run, run.totals)
+    whole_model = isinstance(population.model, EncounterModel) and not population.paired
+    if (
+        encounters_per_hour is None
+        and whole_model
+        and not (population.given or population.prescribed)
+    ):
+        encounters_per_hour = ENCOUNTERS_PER_FLIGHT_HOUR
+
+    def share(name: str) -> Probability | None:
+        # A proposal aimed at NMACs says too little about the bulk of the encounters.
+        return tally.probability(name) if name in tally.names and plan.method == "direct" else None
+
+    swept = gas = None
+    if isinstance(run.job.sampler, PairSampler):
+        swept = replace(tally, self_normalised=False).mean("nmac")
+        gas = run.job.sampler.gas_model_volume(plan.seed)
+        _check_against_gas_model(swept, gas)
+    has_logic = plan.equipment is not None
+    return Risk(
+        provenance=plan.provenance,
+        n=run.tuning_draws + tally.count,
+        tuning_draws=run.tuning_draws,
+        p_nmac=tally.probability("nmac"),
+        p_nmac_at_tca=tally.probability("nmac_at_tca"),
+        p_crossing=share("crossing"),
+        p_slow_closure=share("slow_closure"),
+        p_well_clear_lost=tally.probability("well_clear_lost") if has_logic else None,
+        equipped={name: _equipped(tally, name) for name in EQUIPAGES if has_logic},
+        encounters_per_hour=encounters_per_hour,
+        swept_nm3_per_hour=swept,
+        gas_model_nm3_per_hour=gas,
+        effective_size=tally.effective_size(),
+        effective_nmacs=tally.effective_size("nmac"),
+        _plan=plan,
+        _run=run,
+    )
+
+
+def _equipped(tally: Tally, name: str) -> EquippedRisk:
+    return EquippedRisk(
+        risk_ratio=tally.ratio(f"nmac_{name}", "nmac"),
+        unresolved_ratio=tally.ratio(f"unresolved_{name}", "nmac"),
+        induced_ratio=tally.ratio(f"induced_{name}", "nmac"),
+        p_nmac=tally.probability(f"nmac_{name}"),
+        p_alert=tally.probability(f"alert_{name}"),
+        p_well_clear_lost=tally.probability(f"well_clear_lost_{name}"),
+    )
+
+
+def _check_precision(plan: Plan, run: Run, totals: Totals) -> None:
+    tally = totals.tally
+    subjects = {
+        "nmac": "the NMAC probability",
+        "nmac_one": "the risk ratio with one aircraft equipped",
+        "nmac_both": "the risk ratio with both aircraft equipped",
+    }
+    if plan.method != "direct":
+        subjects |= {"alert_one": "the alert rate", "well_clear_lost": "loss of well clear"}
+    for name, subject in subjects.items():
+        events = tally.effective_size(name) if name in tally.names else math.inf
+        if events < FEW_EVENTS and (events > 0 or name.startswith("nmac")):
+            warn(
+                f"{subject} rests on {events:.3g} effective events, too few to trust it or its "
+                "standard error; fly more encounters, or use a better method"
+            )
+    error = tally.mean("nmac_one" if "nmac_one" in tally.names else "nmac").standard_error
+    shift = totals.heaviest_near_miss / (tally.count * tally.means[0])
+    if plan.method != "direct" and 0 < 3 * error < shift:
+        warn(
+            "the weights cannot be trusted: one near miss weighs so much that, as an NMAC, it "
+            f"would have moved the estimate by {shift / error:.0f} standard errors"
+        )
+    if plan.relative_error is not None and not run.has_reached(plan.relative_error):
+        warn(f"{plan.n:,} encounters did not reach a relative error of {plan.relative_error:g}")
+
+
+def _check_against_gas_model(swept: Estimate, gas: Estimate) -> None:
+    allowed = 0.1 * gas.value + 3 * math.hypot(swept.standard_error, gas.standard_error)
+    if swept.value > 0 and abs(swept.value - gas.value) > allowed:
+        warn(
+            f"these encounters give {swept.value / gas.value:.0%} of the gas model's collision "
+            "rate: aircraft this slow or this tightly turning do not pass in one 50 s approach"
+        )

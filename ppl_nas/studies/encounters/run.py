@@ -1,0 +1,105 @@
+"""Work through a plan's batches, stopping early or resuming as asked."""
+
+from contextlib import closing, nullcontext
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ppl_nas.core.batching import map_batches
+from ppl_nas.core.cluster import Cluster
+from ppl_nas.core.estimates import Tally
+from ppl_nas.io.checkpoint import Checkpoint
+from ppl_nas.studies.encounters.adaptive import AdaptiveSampler
+from ppl_nas.studies.encounters.job import Job, Totals
+from ppl_nas.studies.encounters.plan import Plan
+from ppl_nas.studies.encounters.tuning import relative_error
+
+TRACE_GROWTH = 1.05
+
+
+@dataclass
+class Run:
+    """How far a study has come."""
+
+    job: Job
+    tuning_draws: int
+    batches_done: int = 0
+    totals: Totals | None = None
+    trace: list[dict[str, float]] = field(default_factory=list)
+
+    def add(self, totals: Totals) -> None:
+        total = totals if self.totals is None else self.totals + totals
+        self.totals, self.batches_done = total, self.batches_done + 1
+        point = self._trace_point(total.tally)
+        # The latest point is always there; earlier ones are thinned to a geometric series.
+        if len(self.trace) > 1 and self.trace[-1]["n"] < TRACE_GROWTH * self.trace[-2]["n"]:
+            self.trace.pop()
+        self.trace.append(point)
+
+    def _trace_point(self, tally: Tally) -> dict[str, float]:
+        estimates = {"p_nmac": tally.mean("nmac")}
+        if "nmac_one" in tally.names:
+            estimates["risk_ratio"] = tally.ratio("nmac_one", "nmac")
+        point: dict[str, float] = {"n": self.tuning_draws + tally.count}
+        for name, estimate in estimates.items():
+            point |= {name: estimate.value, f"{name}_se": estimate.standard_error}
+        return point
+
+    def has_reached(self, target: float | None) -> bool:
+        if target is None or self.totals is None:
+            return False
+        return relative_error(self.totals.tally) <= target
+
+    def to_json(self) -> dict[str, Any]:
+        assert self.totals is not None
+        sampler, tally = self.job.sampler, self.totals.tally
+        tilts = sampler.tilts if isinstance(sampler, AdaptiveSampler) else []
+        return {
+            "tilts": [[factor.tolist() for factor in region] for region in tilts],
+            "tuning_draws": self.tuning_draws,
+            "names": tally.names,
+            "count": tally.count,
+            "means": tally.means.tolist(),
+            "comoments": tally.comoments.tolist(),
+            "worst": self.totals.worst,
+            "heaviest_near_miss": self.totals.heaviest_near_miss,
+            "trace": self.trace,
+        }
+
+    @classmethod
+    def from_json(cls, plan: Plan, state: dict[str, Any]) -> "Run":
+        job = plan.job([[np.array(factor) for factor in region] for region in state["tilts"]])
+        moments = np.array(state["means"]), np.array(state["comoments"])
+        tally = Tally(tuple(state["names"]), state["count"], *moments, job.sampler.self_normalised)
+        totals = Totals(tally, state["worst"], state["heaviest_near_miss"])
+        spent = state["tuning_draws"]
+        done = sum(batch.start < spent + tally.count for batch in plan.batches(spent))
+        return cls(job, spent, done, totals, state["trace"])
+
+
+def carry_out(plan: Plan, cluster: Cluster | None, checkpoint: Checkpoint | None) -> Run:
+    """Run the plan. Batches are added in order, so nothing depends on where they ran."""
+    digest = plan.digest()
+    saved = None if checkpoint is None else checkpoint.load(digest)
+    with cluster or nullcontext():
+        run = Run(*plan.tuned_job(cluster)) if saved is None else Run.from_json(plan, saved)
+        if run.has_reached(plan.relative_error):
+            return run
+        batches = plan.batches(run.tuning_draws)[run.batches_done :]
+        state = None
+        try:
+            with closing(map_batches(run.job, batches, "Flying encounters", cluster)) as parts:
+                for totals in parts:
+                    run.add(totals)
+                    if checkpoint is not None:
+                        # Taken here, since an interrupt inside add() leaves the run half updated.
+                        state = run.to_json() | {"trace": list(run.trace)}
+                        if checkpoint.is_due():
+                            checkpoint.save(digest, plan.seed, state)
+                    if run.has_reached(plan.relative_error):
+                        break
+        finally:
+            if checkpoint is not None and state is not None:
+                checkpoint.save(digest, plan.seed, state)
+    return run

@@ -1,0 +1,114 @@
+"""The features of an encounter that an adaptive proposal may favour."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppl_nas.core.arrays import Array, Floats, Ints
+from ppl_nas.core.units import FT_PER_NM
+from ppl_nas.models.encounters.limits import NMAC_HEIGHT_FT, NMAC_RANGE_FT
+from ppl_nas.models.encounters.process import Process
+from ppl_nas.models.encounters.variables import Variable
+
+NMAC_RANGE_NM = NMAC_RANGE_FT / FT_PER_NM
+
+
+@dataclass(frozen=True, eq=False)
+class Feature:
+    """Sorts encounters into classes by one or two variables, more finely than their bins do.
+
+    The tables have a row for each combination of bins, and a column for each cell within it.
+    """
+
+    variables: tuple[str, ...]
+    bins: tuple[int, ...]
+    share: Floats
+    """The cell's part of its row's probability."""
+    lows: tuple[Floats, ...]
+    widths: tuple[Floats, ...]
+    classes: Ints
+    floors: Floats
+    """Where each class begins."""
+
+    def rows(self, codes: Mapping[str, Ints]) -> Ints:
+        return np.asarray(np.ravel_multi_index([codes[name] for name in self.variables], self.bins))
+
+
+def _cells(variable: Variable, cuts: Sequence[float]) -> tuple[Floats, Floats, Floats]:
+    """The share, low end and width of each cell of each bin, padded with empty cells."""
+    pieces = []
+    for low, width in zip(*variable.ranges(), strict=True):
+        inner = [cut for cut in cuts if low + 1e-4 * width < cut < low + (1 - 1e-4) * width]
+        edges = np.array([low, *inner, low + width])
+        share = np.diff(edges) / width if width else np.ones(1)
+        pieces.append(np.stack([share, edges[:-1], np.diff(edges)]))
+    most = max(piece.shape[1] for piece in pieces)
+    padded = np.stack([np.pad(piece, ((0, 0), (0, most - piece.shape[1]))) for piece in pieces], 1)
+    return padded[0], padded[1], padded[2]
+
+
+def _feature(
+    variables: Sequence[Variable],
+    cuts: Sequence[float],
+    measure: Callable[..., Array],
+    floors: Sequence[float],
+) -> Feature:
+    cells = [_cells(variable, cuts) for variable in variables]
+    rows = np.array(list(itertools.product(*(range(variable.bins) for variable in variables)))).T
+    columns = np.array(list(itertools.product(*(range(own[0].shape[1]) for own in cells)))).T
+    shares, lows, widths = (
+        tuple(own[part][np.ix_(r, c)] for own, r, c in zip(cells, rows, columns, strict=True))
+        for part in range(3)
+    )
+    measured = measure(*(low + width / 2 for low, width in zip(lows, widths, strict=True)))
+    classes = np.maximum(np.searchsorted(floors, measured, side="right") - 1, 0)
+    names, bins = tuple(v.name for v in variables), tuple(v.bins for v in variables)
+    return Feature(names, bins, np.prod(shares, axis=0), lows, widths, classes, np.array(floors))
+
+
+def _gap(first: Array, second: Array) -> Array:
+    return np.asarray(np.abs(first - second))
+
+
+def _sum(first: Array, second: Array) -> Array:
+    return np.asarray(np.abs(first) + np.abs(second))
+
+
+def features_of(process: Process) -> list[Feature]:
+    """The miss distances first; then what lets aircraft meet away from nominal closest approach."""
+    model = process.model
+    hmd = [ft / FT_PER_NM for ft in (0, 500, 600, 800, 1_100, 1_600, 2_200, 3_038, 6_076, 12_000)]
+    vmd = [0, 100, 120, 150, 200, 300, 400, 500, 600, 750, 900, 1_200, 1_800, 3_000]
+    angles = [0, 5, 10, 20, 30, 60, 90, 150]
+    plan: list[tuple[list[str], Sequence[float], Callable[..., Array], Sequence[float]]] = [
+        (["hmd"], hmd, np.abs, hmd),
+        (["vmd"], vmd, np.abs, vmd),
+        (["beta"], angles + [360 - a for a in angles[::-1]], lambda b: 180 - abs(b - 180), angles),
+        (["v_1", "v_2"], range(0, 700, 25), _gap, [0, 12, 37, 62, 112, 200]),
+        (["v_1", "v_2"], (), _sum, [0, 200, 300, 400, 600]),
+        (["hdot_1", "hdot_2"], (), _gap, [0, 1, 1_000, 2_000, 3_500]),
+        (["psidot_1", "psidot_2"], (), _sum, [0, 0.1, 1.5, 4]),
+        (["vdot_1", "vdot_2"], (), _gap, [0, 0.1, 2]),
+    ]
+    if "L" in model.names and not model.variable("L").edges:
+        plan.append((["L"], (), np.abs, range(1, model.variable("L").bins + 1)))
+    free = set(model.names) - process.prescribed_series.keys()
+    return [
+        _feature([model.variable(name) for name in names], cuts, measure, floors)
+        for names, cuts, measure, floors in plan
+        if free.issuperset(names)
+    ]
+
+
+def prior_factors(features: Sequence[Feature], near: bool, level: bool) -> list[Floats]:
+    """A first guess at how the chance of an NMAC falls off, within one of four regions.
+
+    ``near`` and ``level`` say whether the region's hmd and vmd are inside the NMAC limits.
+    """
+    priors = [np.ones(len(feature.floors)) for feature in features]
+    for index, limit, inside, power in ((0, NMAC_RANGE_NM, near, 4), (1, NMAC_HEIGHT_FT, level, 3)):
+        priors[index] = (limit / np.maximum(features[index].floors, limit)) ** power * (not inside)
+        priors[index][0] = inside
+    return priors
