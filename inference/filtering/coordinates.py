@@ -28,6 +28,9 @@ class Coordinates:
             for name, shape in self._shapes.items()
             for index in np.ndindex(*shape)
         ]
+        boxed = [math.isfinite(upper - lower) for lower, upper in bounds.values()]
+        sizes = np.array([shape.numel() for shape in self._shapes.values()], dtype=np.int64)
+        self.boxed = np.repeat(np.array(boxed, dtype=bool), sizes)
 
     def natural(self, values: State) -> Floats:
         """The entries side by side, as they are."""

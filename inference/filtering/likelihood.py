@@ -66,28 +66,45 @@ def fit(model: Model, state: State, observation: Observation) -> Fit:
     return Fit(total, by_sensor, sensors, undefined)
 
 
-def judge(found: Fit, observation: Observation, weights: Floats) -> tuple[list[str], float]:
-    """The sensors that no weighted particle explains, and the reading's misfit.
+def least_explained(found: Fit, observation: Observation, weights: Floats) -> float:
+    """The log-likelihood below which a particle does not explain the reading."""
+    return sum(_floor(*usual) for usual in _usual_fit(found, observation, weights).values())
 
-    Both compare the reading's log-likelihood with that of readings which the particles simulate.
-    """
+
+def judge(found: Fit, observation: Observation, weights: Floats) -> tuple[list[str], float]:
+    """The sensors that no weighted particle explains, and the reading's misfit."""
     live = weights > 0
     unexplained, shortfall, variance = [], 0.0, 0.0
-    for name, sensor in found.sensors.items():
+    for name, (mean, spread) in _usual_fit(found, observation, weights).items():
         actual = found.by_sensor[name][live]
-        try:
-            missing = observation.values[name].isnan()
-            typical = _log_prob(name, sensor, sensor.sample(), missing).numpy()[live]
-        except (NotImplementedError, RuntimeError):  # Some distributions cannot be sampled.
-            continue
-        typical = np.where(np.isfinite(typical), typical, actual)
-        mean = float(weights[live] @ typical)
-        spread = math.sqrt(weights[live] @ np.square(typical - mean))
-        if actual.max() < mean - UNEXPLAINED_NATS - UNEXPLAINED_DEVIATIONS * spread:
+        if actual.max() < _floor(mean, spread):
             unexplained.append(name)
         shortfall += mean - float(weights[live] @ actual)
         variance += spread**2
     return unexplained, shortfall / math.sqrt(max(variance, 0.5))
+
+
+def _floor(mean: float, spread: float) -> float:
+    return mean - UNEXPLAINED_NATS - UNEXPLAINED_DEVIATIONS * spread
+
+
+def _usual_fit(
+    found: Fit, observation: Observation, weights: Floats
+) -> dict[str, tuple[float, float]]:
+    """The mean and spread of each sensor's log-likelihood, over readings that it simulates."""
+    usual = {}
+    for name, sensor in found.sensors.items():
+        try:
+            terms = _log_prob(
+                name, sensor, sensor.sample(), observation.values[name].isnan()
+            ).numpy()
+        except (NotImplementedError, RuntimeError):  # Some distributions cannot be sampled.
+            continue
+        if (live := (weights > 0) & np.isfinite(terms)).any():
+            mean = float(np.average(terms[live], weights=weights[live]))
+            variance = np.average(np.square(terms[live] - mean), weights=weights[live])
+            usual[name] = mean, math.sqrt(variance)
+    return usual
 
 
 def _log_prob(name: str, sensor: Any, value: torch.Tensor, missing: torch.Tensor) -> torch.Tensor:

@@ -69,8 +69,8 @@ class RmadControl:
     setpoint: float = 10.0
     initial_setpoint: float = 50.0
     threshold: float = CONVERGED_RMAD
-    gain: float = 0.3
-    scale: float = 0.05
+    gain: float = 0.5
+    scale: float = 0.07
 
     def __post_init__(self) -> None:
         for name in ("setpoint", "initial_setpoint", "threshold"):
@@ -78,15 +78,18 @@ class RmadControl:
         _require_between("gain", self.gain, 1e-9, 10.0)
         _require_between("scale", self.scale, 1e-9, 10.0)
 
-    def adapt(self, step_sd: Floats, rmad: Floats, converged: Bools, prior_sd: Floats) -> Floats:
+    def adapt(self, step_sd: Floats, rmad: Floats, converged: Bools) -> Floats:
         """The walk's next standard deviations. Where the RMAD is undefined they stay."""
         target = np.where(converged, self.setpoint, self.initial_setpoint)
-        # The bounds stop wind-up while the spread cannot follow, as when readings say nothing.
         excess = np.minimum(np.nan_to_num(rmad / target - 1), 1.0)
-        least = np.minimum(prior_sd, 1.0) * min(self.scale, 1e-4 * self.setpoint)
-        most = prior_sd * max(self.scale, 3.0)
-        adapted: Floats = np.clip(step_sd * np.exp(-self.gain * excess / 2), least, most)
+        adapted: Floats = step_sd * np.exp(-self.gain * excess / 2)
         return adapted
+
+    def step_range(self, prior_sd: Floats, boxed: Bools) -> tuple[Floats, Floats]:
+        """Bounds that stop wind-up where the RMAD cannot follow: where readings say nothing, or
+        a parameter is ``boxed`` in too narrowly to reach the setpoint."""
+        least = np.minimum(prior_sd, 1.0) * min(self.scale, 1e-3 * self.setpoint)
+        return least, prior_sd * np.where(boxed, max(self.scale, 0.3), 1e3)
 
 
 Method = ResampleMove | LiuWest | FixedNoise | RmadControl

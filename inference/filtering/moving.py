@@ -16,9 +16,10 @@ from ppl_nas.inference.filtering.mixture import Mixture
 from ppl_nas.inference.filtering.population import Population
 from ppl_nas.inference.filtering.resampling import effective_size, normalise
 
-MOST_STAGES = 30
+MOST_STAGES = 60
+STALLED = 0.8
 MOST_ESS_SHARE = 0.8
-RENEWED_SHARE = 0.7
+RENEWED_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,30 +36,36 @@ class Mover:
         self,
         population: Population,
         latest: Floats,
+        floor: float,
         ess_share: float,
         resample: Callable[[Floats, np.random.Generator], Ints],
     ) -> tuple[Population, float, bool]:
         """The new population, the reading's log-evidence, and whether there was resampling.
 
         The power of the ``latest`` log-likelihood rises to one in stages, each as long as the
-        effective size allows.
+        effective size allows. If the stages bring no particle near the ``floor``, the reading is
+        beyond the model, and the rest is taken at once.
         """
         least = min(ess_share, MOST_ESS_SHARE) * len(latest)
-        power, log_evidence, stage = 0.0, 0.0, 0
+        power, log_evidence = 0.0, 0.0
+        gaps: list[float] = []
         while True:
             before = population.log_weights
             rest = 1 - power
-            rise = rest if stage == MOST_STAGES else _longest_rise(before, latest, rest, least)
+            stalled = len(gaps) > 3 and latest.max() < floor and gaps[-1] > STALLED * gaps[-4]
+            last = stalled or len(gaps) == MOST_STAGES
+            rise = rest if last else _longest_rise(before, latest, rest, least)
             weights, log_total = normalise(before + rise * latest)
             log_evidence += log_total - normalise(before)[1]
             if rise == rest:
                 log_weights = before + rise * latest - log_total
                 so_far = population.log_likelihood + latest
                 done = replace(population, log_weights=log_weights, log_likelihood=so_far)
-                return done, log_evidence, stage > 0
-            power, stage = power + rise, stage + 1
+                return done, log_evidence, bool(gaps)
+            power += rise
             rows = resample(weights, self.random)
             population, latest = self._move(population.resampled(rows), latest[rows], power)
+            gaps.append(floor - float(latest.mean()))
 
     def _move(
         self, population: Population, latest: Floats, power: float

@@ -22,7 +22,7 @@ from ppl_nas.inference.filtering.coordinates import (
     site_bounds,
     traced_start,
 )
-from ppl_nas.inference.filtering.likelihood import Fit, Observation, fit, judge
+from ppl_nas.inference.filtering.likelihood import Fit, Observation, fit, judge, least_explained
 from ppl_nas.inference.filtering.methods import LiuWest, Method, ResampleMove, RmadControl
 from ppl_nas.inference.filtering.moving import Mover
 from ppl_nas.inference.filtering.online import FilterStep, OnlineFilter, unexplained_message
@@ -274,7 +274,8 @@ class ParticleFilter(OnlineFilter):
             history = [*self._history, observation]
             mover = Mover(self.model, self._draws, history, method.sweeps, random)
             scheme = SCHEMES[self._resampling]
-            return mover.temper(population, found.total, self._ess_threshold, scheme)
+            floor = least_explained(found, observation, normalise(population.log_weights)[0])
+            return mover.temper(population, found.total, floor, self._ess_threshold, scheme)
         log_weights = population.log_weights + found.total
         log_total = normalise(log_weights)[1]
         log_evidence = log_total - normalise(population.log_weights)[1]
@@ -286,7 +287,9 @@ class ParticleFilter(OnlineFilter):
         rmad = column_rmads(values, normalise(self._population.log_weights)[0])
         if isinstance(self.method, RmadControl):
             self._converged = self._converged | (rmad < self.method.threshold)
-            self._step_sd = self.method.adapt(self._step_sd, rmad, self._converged, self._prior_sd)
+            wanted = self.method.adapt(self._step_sd, rmad, self._converged)
+            allowed = self.method.step_range(self._prior_sd, self._parameters.boxed)
+            self._step_sd = np.clip(wanted, *allowed)
         else:
             self._converged = rmad < methods.CONVERGED_RMAD
         return rmad

@@ -31,7 +31,7 @@ def over_samples(n: int) -> pyro.plate:
 
 
 @contextmanager
-def blaming(model: Model, method: str) -> Iterator[None]:
+def blaming(model: Model | type[Model], method: str) -> Iterator[None]:
     """Make a slip in a model's own code an :class:`InputError` that names its file and line."""
     try:
         yield
@@ -52,7 +52,8 @@ def blaming(model: Model, method: str) -> Iterator[None]:
         detail = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
         if isinstance(error, KeyError):
             detail = f"there is no state entry or input {error}"
-        cause = f"{type(model).__name__}.{method}() failed: {detail}"
+        name = model.__name__ if isinstance(model, type) else type(model).__name__
+        cause = f"{name}.{method}() failed: {detail}"
         raise InputError(cause, file, f"line {lines[-1]}" if lines else None) from error
 
 

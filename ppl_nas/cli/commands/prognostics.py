@@ -1,0 +1,82 @@
+"""``ppl-nas prognose``."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ppl_nas.cli.app import app
+from ppl_nas.cli.options import Json, Report, Scheduler, Seed, Workers, cluster_from, output_option
+from ppl_nas.cli.output import emit
+from ppl_nas.cli.table_options import Decimal, Encoding, Sheet, table_options
+
+
+def _option(metavar: str, summary: str) -> Any:
+    return typer.Option(metavar=metavar, help=summary)
+
+
+@app.command()
+def prognose(
+    model: Annotated[str, typer.Argument(help="valve, or a model of your own as FILE.py:OBJECT.")],
+    data: Annotated[list[Path], typer.Argument(help="Tables of readings; several make a fleet.")],
+    particles: Annotated[int, typer.Option(min=2, help="The number of particles.")] = 2000,
+    method: Annotated[
+        str | None, _option("NAME", "resample-move, liu-west, rmad, fixed-noise or unscented.")
+    ] = None,
+    resampling: Annotated[
+        str, _option("NAME", "systematic, stratified, residual or multinomial.")
+    ] = "systematic",
+    constants: Annotated[Path | None, _option("FILE", "The valve's constants, in TOML.")] = None,
+    horizon: Annotated[float | None, _option("TIME", "How far ahead to predict.")] = None,
+    start_time: Annotated[float, _option("TIME", "When the component was new.")] = 0.0,
+    at: Annotated[
+        list[float] | None, _option("TIME", "Predict only then and at the end. May be repeated.")
+    ] = None,
+    mission_length: Annotated[
+        float | None, _option("TIME", "The length of a mission, to give life in missions too.")
+    ] = None,
+    end_of_life: Annotated[
+        str | None, _option("TIME|last", "When it really failed, to score the predictions.")
+    ] = None,
+    out: Annotated[
+        Path | None, output_option("--out", "Write every prediction as a table.")
+    ] = None,
+    fleet_out: Annotated[
+        Path | None, output_option("--fleet-out", "Write a table with a row for each component.")
+    ] = None,
+    seed: Seed = None,
+    as_json: Json = False,
+    report: Report = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+) -> None:
+    """Estimate damage from readings, and predict the remaining life after each."""
+    from ppl_nas.io.tables import check_table_path, write_table
+    from ppl_nas.studies import prognostics
+
+    for path in filter(None, (out, fleet_out)):
+        check_table_path(path)
+    end: Any = end_of_life
+    result = prognostics.prognose(
+        model,
+        data,
+        constants=constants,
+        particles=particles,
+        method=method,
+        resampling=resampling,
+        horizon=horizon,
+        start_time=start_time,
+        at=at or None,
+        mission_length=mission_length,
+        end_of_life=end,
+        options=table_options(sheet, encoding, decimal),
+        seed=seed,
+        cluster=cluster_from(workers, scheduler),
+    )
+    for target, table in ((out, result.to_pandas), (fleet_out, result.fleet_table)):
+        if target is not None:
+            write_table(table(), target, notices=result.provenance.notices)
+    emit(result, as_json, report)

@@ -1,0 +1,34 @@
+"""Remaining life from readings, for one component or a fleet.
+
+::
+
+    result = prognose(Valve(), "cycles.csv", seed=1)
+    result.dominant_mode, result.predictions[-1].quantile(0.05)
+    result.to_pandas()  # a row for each prediction
+    result.fleet_table()  # a row for each component
+
+The model needs a label ``failed``. Its ``damage``, ``limits`` and ``loadings`` are optional.
+"""
+
+from ppl_nas.studies.prognostics.component import ComponentPrognosis, Scores
+from ppl_nas.studies.prognostics.records import (
+    Band,
+    LifePrediction,
+    ModeHistory,
+    Outlook,
+    SensorHistory,
+)
+from ppl_nas.studies.prognostics.result import Prognosis
+from ppl_nas.studies.prognostics.study import prognose
+
+__all__ = [
+    "Band",
+    "ComponentPrognosis",
+    "LifePrediction",
+    "ModeHistory",
+    "Outlook",
+    "Prognosis",
+    "Scores",
+    "SensorHistory",
+    "prognose",
+]

@@ -1,0 +1,50 @@
+"""Reasons to doubt a component's prognosis."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from ppl_nas.inference.filtering import FilterStep
+from ppl_nas.studies.prognostics.component import CLEAR_DOMINANCE
+from ppl_nas.studies.prognostics.records import LifePrediction, ModeHistory
+
+LISTED_READINGS = 5
+MISFIT_DEVIATIONS = 6.0
+NOTABLE_SHARE = 0.05
+
+
+def doubts(
+    steps: Sequence[FilterStep],
+    modes: Mapping[str, ModeHistory],
+    last: LifePrediction,
+    horizon: float,
+) -> Iterator[str]:
+    """What the filter reported, and what the last prediction leaves open."""
+    reported = [message for step in steps for message in step.warnings]
+    yield from reported[:LISTED_READINGS]
+    if len(reported) > LISTED_READINGS:
+        left_out = sum(not step.explained for step in steps)
+        yield (
+            f"{len(reported) - LISTED_READINGS} more such warnings; with {left_out} of {len(steps)} "
+            "readings left out, do not rely on this prognosis before checking the model and the units"
+        )
+    # The misfit of the last k readings together, in deviations, for each k from 3 up.
+    misfits = np.array([step.misfit for step in steps])[::-1]
+    recent = (misfits.cumsum() / np.sqrt(np.arange(1, len(steps) + 1)))[2:]
+    if recent.max(initial=0) > MISFIT_DEVIATIONS:
+        yield (
+            f"the readings from time {steps[-3 - recent.argmax()].time:g} on fit the model poorly, "
+            "so the intervals may be too narrow; check its constants and noise"
+        )
+    chances = sorted(((mode.dominance[-1], name) for name, mode in modes.items()), reverse=True)
+    if chances and chances[0][0] < CLEAR_DOMINANCE:
+        rivals = [f"{name} {chance:.0%}" for chance, name in chances if chance >= NOTABLE_SHARE / 5]
+        yield (
+            f"the readings cannot tell which damage mode leads ({', '.join(rivals)}); "
+            "the intervals allow for each"
+        )
+    if last.censored >= NOTABLE_SHARE:
+        yield (
+            f"{last.censored:.0%} of the last prediction outlives the horizon of {horizon:g}, "
+            "so its mean is a lower bound"
+        )
