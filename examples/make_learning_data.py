@@ -31,7 +31,7 @@ def traffic_counts(generator, n=50_000):
     speed = binned(generator, 1.3 + 0.6 * layer + 0.7 * discrete, 0.6, 4)
     climb = binned(generator, 2.0, 0.25 + 0.1 * speed, 3)
     # The vertical rate's effect is faint, so that the bootstrap has an edge to doubt.
-    turn = binned(generator, 2.0, 0.62 - 0.08 * speed + 0.022 * (climb != 2), 3)
+    turn = binned(generator, 2.0, 0.62 - 0.08 * speed + 0.03 * (climb != 2), 3)
     rows = {
         "layer": layer + 1,
         "airspace": np.array(["B", "C", "other"])[airspace],
@@ -49,7 +49,7 @@ def climb_sequences(generator, tracks=100, seconds=25):
         return np.where(bins == 2, 0, np.floor(values)).astype(int)
 
     layer, bins = generator.integers(1, 3, tracks), generator.integers(5, size=tracks)
-    climb, turning, frames = within(bins), np.zeros(tracks, dtype=bool), []
+    climb, turning, frames = within(bins), generator.random(tracks) < 0.4, []
     for second in range(seconds):
         row = {"time": second, "layer": layer, "hdot": climb, "turning": turning + 1}
         frames.append(pd.DataFrame({"track": np.arange(1, tracks + 1), **row}))

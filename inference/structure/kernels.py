@@ -1,4 +1,7 @@
-"""The inner loops: counting, summing out, log-gamma sums, and the exact search's recursion."""
+"""The inner loops: counting, summing out, log-gamma sums, and the exact search's recursion.
+
+Offsets are unsigned, which spares the check for negative indices and lets the loops vectorise.
+"""
 
 import math
 
@@ -16,14 +19,15 @@ def count_into(table: Floats, codes: Array, counts: Floats, members: Ints, sizes
     """Add the cells' counts to the flat, dense table of the variables ``members``."""
     index = np.empty(STRIP, dtype=np.uint32)
     for start in range(0, len(counts), STRIP):
-        weights = counts[start : start + STRIP]
+        first, rows = np.uint64(start), np.uint64(min(STRIP, len(counts) - start))
         index[:] = 0
         for axis in range(len(members)):
-            column, size = codes[members[axis]][start : start + STRIP], np.uint32(sizes[axis])
-            for row in range(len(column)):
-                index[row] = index[row] * size + column[row]
-        for row in range(len(weights)):
-            table[index[row]] += weights[row]
+            column, size = codes[members[axis]], np.uint32(sizes[axis])
+            for row in range(rows):
+                at = np.uint64(row)
+                index[at] = np.uint32(index[at] * size) + np.uint32(column[first + at])
+        for row in range(rows):
+            table[index[np.uint64(row)]] += counts[first + np.uint64(row)]
 
 
 @kernel
@@ -38,7 +42,6 @@ def sum_out(table: Floats, sizes: Ints, kept: Bools) -> Floats:
             continue
         summed = np.zeros(outer * inner)
         for block in range(outer):
-            # Unsigned offsets spare the check for negative indices, so the loops vectorise.
             target = np.uint64(block * inner)
             for state in range(size):
                 source = np.uint64((block * size + state) * inner)

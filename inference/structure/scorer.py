@@ -5,18 +5,23 @@ child with r states is G(parents and child, a) - G(parents, r a). Empty cells ad
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
+import numba
 import numpy as np
 
 from ppl_nas.core.arrays import Floats
 from ppl_nas.core.counts import CountTable, cell_keys
-from ppl_nas.core.networks import MAX_TABLE_CELLS
+from ppl_nas.core.networks import MAX_TABLE_CELLS, Family
 from ppl_nas.inference.scores import ScoreName, cell_prior, rounding_error
 from ppl_nas.inference.structure.graphs import Graph, members, subsets
 from ppl_nas.inference.structure.kernels import count_into, log_gamma_sums, sum_out
 
 LOOK_AHEAD = 40
+MAX_THREADS = 8
+THREADED_CELLS = 100_000
 
 
 class Scorer:
@@ -28,7 +33,9 @@ class Scorer:
         self.tolerance = rounding_error(counts.total)
         self.known: list[dict[int, float]] = [{} for _ in counts.names]
         self._bins = list(counts.bins.values())
-        self._codes = np.ascontiguousarray(counts._codes)
+        # Sorted cells add to one entry many times running, and each addition waits for the last.
+        dealt = np.argsort(np.arange(len(counts)) % (len(counts) // 16 + 1), kind="stable")
+        self._codes, self._weights = counts._codes.take(dealt, axis=1), counts.counts[dealt]
         self._sums: dict[tuple[int, float], float] = {}
         self._sizes: dict[int, int] = {}
         # Summing a table out must cost well under a pass over the cells, and fit the cache.
@@ -68,39 +75,66 @@ class Scorer:
             self._sizes[variables] = math.prod([self._bins[i] for i in members(variables)])
         return self._sizes[variables]
 
+    def family(self, child: int, parents: int) -> Family:
+        """The dense counts of a family."""
+        axes, names = members(parents | 1 << child), self.counts.names
+        table = self._dense(parents | 1 << child).reshape([self._bins[i] for i in axes])
+        table = np.ascontiguousarray(np.moveaxis(table, axes.index(child), -1))
+        return Family(names[child], tuple(names[i] for i in members(parents)), table)
+
     def _count(self, wanted: dict[int, list[float]]) -> None:
-        """Count blocks of variables that cover the wanted sets, and sum each set out of one."""
-        queue = sorted(wanted, key=int.bit_count, reverse=True)
+        blocks = list(self._blocks(set(wanted)))
+        work = partial(self._count_block, wanted)
+        threads = min(numba.config.NUMBA_NUM_THREADS, MAX_THREADS, len(blocks))
+        if threads > 1 and len(self._weights) >= THREADED_CELLS:
+            with ThreadPoolExecutor(threads) as pool:
+                parts = list(pool.map(work, blocks))
+        else:
+            parts = list(map(work, blocks))
+        for part in parts:
+            self._sums.update(part)
+
+    def _blocks(self, waiting: set[int]) -> Iterator[tuple[int, list[int]]]:
+        """Blocks of variables to count in one pass each, with the waiting sets that each covers."""
+        queue = sorted(waiting, key=lambda variables: (-variables.bit_count(), variables))
         for place, block in enumerate(queue):
-            if block not in wanted:
-                continue
-            if self.cells(block) > self._dense_cells:
-                self._record(block, self._filled_cells(block), wanted.pop(block))
+            if block not in waiting:
                 continue
             for other in queue[place + 1 : place + LOOK_AHEAD]:
-                if other in wanted and self.cells(block | other) <= self._shared_cells:
+                if other in waiting and self.cells(block | other) <= self._shared_cells:
                     block |= other
-            if len(wanted) < 1 << block.bit_count():
-                inside = sorted((s for s in wanted if not s & ~block), reverse=True)
+            if self.cells(block) > self._dense_cells:
+                inside = [block]
+            elif len(waiting) < 1 << block.bit_count():
+                inside = sorted((s for s in waiting if not s & ~block), reverse=True)
             else:
-                inside = [s for s in subsets(block) if s in wanted]
-            tables = {block: self._dense(block)}
-            for variables in inside:
-                wider = (variables | 1 << i for i in members(block & ~variables))
-                source = min((s for s in wider if s in tables), key=self.cells, default=block)
-                tables[variables] = self._summed(tables[source], source, variables)
-                self._record(variables, tables[variables], wanted.pop(variables))
+                inside = [s for s in subsets(block) if s in waiting]
+            waiting.difference_update(inside)
+            yield block, inside
 
-    def _record(self, variables: int, table: Floats, priors: list[float]) -> None:
-        sums = log_gamma_sums(table, np.array(priors, dtype=np.float64))
-        for prior, value in zip(priors, sums.tolist(), strict=True):
-            self._sums[variables, prior] = value
+    def _count_block(
+        self, wanted: dict[int, list[float]], plan: tuple[int, list[int]]
+    ) -> dict[tuple[int, float], float]:
+        """Sum each set out of the smallest table at hand that holds it, and take its G."""
+        block, inside = plan
+        sparse = self.cells(block) > self._dense_cells
+        tables = {block: self._filled_cells(block) if sparse else self._dense(block)}
+        sums = {}
+        for variables in inside:
+            wider = (variables | 1 << i for i in members(block & ~variables))
+            source = min((s for s in wider if s in tables), key=self.cells, default=block)
+            tables[variables] = self._summed(tables[source], source, variables)
+            priors = np.array(wanted[variables], dtype=np.float64)
+            values = log_gamma_sums(tables[variables], priors).tolist()
+            for prior, value in zip(wanted[variables], values, strict=True):
+                sums[variables, prior] = value
+        return sums
 
     def _dense(self, variables: int) -> Floats:
         axes = np.array(members(variables), dtype=np.int64)
         sizes = np.array([self._bins[i] for i in axes], dtype=np.int64)
         table = np.zeros(self.cells(variables))
-        count_into(table, self._codes, self.counts.counts, axes, sizes)
+        count_into(table, self._codes, self._weights, axes, sizes)
         return table
 
     def _summed(self, table: Floats, variables: int, kept: int) -> Floats:
@@ -115,4 +149,4 @@ class Scorer:
         axes = members(variables)
         keys = cell_keys([self._codes[i] for i in axes], [self._bins[i] for i in axes])
         cells = np.unique(keys, return_inverse=True)[1]
-        return np.bincount(cells, self.counts.counts).astype(np.float64)
+        return np.bincount(cells, self._weights).astype(np.float64)

@@ -106,8 +106,10 @@ def search_structure(
     transition network, name the second slice as ``children``: only those get parents and a score.
     """
     space = space_of(counts, constraints, children)
-    graph = run_search(Scorer(counts, score, alpha), space, search, tabu, restarts)
-    return Structure._of(counts.families(space.parent_names(graph)), counts.states, score, alpha)
+    scorer = Scorer(counts, score, alpha)
+    graph = _run_search(scorer, space, search, tabu, restarts)
+    families = [scorer.family(child, graph[child]) for child in space.children]
+    return Structure._of(families, counts.states, score, alpha)
 
 
 def fit_structure(
@@ -166,8 +168,8 @@ def space_of(
     return space
 
 
-def run_search(
-    scorer: Scorer, space: Space, search: SearchName, tabu: int = TABU, restarts: int = RESTARTS
+def _run_search(
+    scorer: Scorer, space: Space, search: SearchName, tabu: int, restarts: int
 ) -> Graph:
     require_count("tabu", tabu, least=0)
     require_count("restarts", restarts, least=0)

@@ -71,7 +71,8 @@ class Constraints:
             for name in group:
                 if name not in names:
                     cause = unknown("variable", name, names).cause
-                    raise InputError(cause, self.source and self.source.name, "in the constraints")
+                    file = self.source.name if self.source else None
+                    raise InputError(cause, file, "in the constraints")
 
     def _within(self, names: Sequence[str], children: Sequence[str]) -> "Constraints":
         """The part that concerns the parents of ``children``, in a network of ``names``."""

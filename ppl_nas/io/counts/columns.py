@@ -1,5 +1,6 @@
 """From a column's cells to a discrete variable: first a survey, then a coding."""
 
+import unicodedata
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
@@ -71,7 +72,7 @@ class Survey:
         totals = np.bincount(positions + 1, weights, minlength=len(distinct) + 1)
         self.has_missing |= bool((positions < 0).any())
         if cells.dtype.kind in "if":
-            self.numbers.add(distinct.to_numpy(dtype=np.float64), totals[1:])
+            self.numbers.add(distinct.to_numpy(dtype=np.float64), totals[1:].astype(np.float64))
         if len(self.labels) <= MAX_STATES:
             self.labels.update(map(_label, distinct[: MAX_STATES + 1].tolist()))
         if len(self.labels) > MAX_STATES and cells.dtype.kind not in "if":
@@ -128,13 +129,16 @@ class Survey:
             raise InputError("a column that is cut has no state for missing cells; drop those rows")
         return Coding(tuple(range(1, len(boundaries))), labels, boundaries)
 
+    def _stray_word(self) -> str | None:
+        """What makes text of a column that is nearly all numbers."""
+        words = [label for label in self.labels if str(label).strip("-+0123456789.,e ")]
+        return str(min(words, key=str))[:30] if 0 < len(words) <= len(self.labels) / 5 else None
+
     def _too_many(self) -> InputError:
-        text = [label for label in self.labels if isinstance(label, str)]
-        words = sorted(word for word in text if word.strip("-+0123456789.,e "))
         advice = f"; cut a measurement with --cut {self.name}=5"
-        if text:
-            typo = 0 < len(words) < len(text) / 10
-            advice = f"; it is read as text because of {words[0][:30]!r}" if typo else ""
+        if any(isinstance(label, str) for label in self.labels):
+            word = self._stray_word()
+            advice = f"; it is read as text because of {word!r}" if word else ""
         return InputError(
             f"has more than {MAX_STATES} different values, too many for a variable. "
             f"Leave an identifier out with --ignore {self.name}{advice}"
@@ -147,12 +151,17 @@ class Survey:
                 f"{self.name} has {len(states)} states in {total:,.0f} observations; "
                 f"if it is an identifier, leave it out with --ignore {self.name}"
             )
+        if isinstance(states[0], str) and (word := self._stray_word()):
+            doubts.append(
+                f"{self.name} is read as text, a state for each spelling, because of {word!r}"
+            )
         spellings: dict[str, str] = {}
         for state in (state for state in states if isinstance(state, str)):
             if state.casefold() in _LOOKS_MISSING:
                 doubts.append(
                     f"{state!r} in {self.name} counts as a state; only a blank is missing"
                 )
-            if (first := spellings.setdefault(state.casefold(), state)) != state:
+            plain = unicodedata.normalize("NFKC", state).casefold().rstrip(".")
+            if (first := spellings.setdefault(plain, state)) != state:
                 doubts.append(f"{first!r} and {state!r} count as different states of {self.name}")
         return tuple(doubts[:3])

@@ -42,7 +42,7 @@ class Histogram:
             if len(starts) <= MAX_DISTINCT:
                 self.values, self.weights = coarse[starts], np.add.reduceat(weights, starts)
                 return
-            self._dropped_bits += 4
+            self._dropped_bits += 1
 
     def cut_points(self, bins: int) -> Edges:
         """Points that share the weight about equally; fewer if values are heavily tied."""

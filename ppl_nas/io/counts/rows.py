@@ -136,16 +136,15 @@ class Rows:
         for chunk in iter_table(
             table, wanted, others="keep", options=self.options, chunk_rows=self.chunk_rows
         ):
-            chunk.frame.drop(columns=rest, inplace=True)
-            chunk.frame.rename(columns=found, inplace=True)
-            yield chunk
+            yield replace(chunk, frame=chunk.frame.drop(columns=rest).rename(columns=found))
 
     def chunks(self) -> Iterator[tuple[int, Table]]:
         """Each chunk, with the number of its table. Small inputs are parsed only once."""
         if self._held is not None:
             yield from self._held
             return
-        held, cells = [], 0
+        held: list[tuple[int, Table]] = []
+        cells = 0
         pieces = (
             (at, chunk) for at, table in enumerate(self.tables) for chunk in self._read(table)
         )
@@ -228,7 +227,7 @@ class Rows:
         for text in self.warnings:
             warn(text)
         reading = {"count_column": self.count_column, "columns": self.names, "cuts": self._cuts}
-        reading |= {"missing": self.missing, "binned": self.binned}
+        more |= {"missing": self.missing, "binned": self.binned}
         return replace(counts, warnings=tuple(self.warnings), _reading={**reading, **more})
 
 

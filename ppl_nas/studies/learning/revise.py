@@ -138,8 +138,8 @@ def refine_encounter_model(
         fit, children = partial(stored.fit, score=score, alpha=alpha), list(stored.tables)
         before = fit(_edges(families))
         after = stored.refine(limits._within(stored.names, children), score, alpha)
-        compared = (Candidate._of("refined", after), Candidate._of("original", before))
-        compared += tuple(rivals(graphs, children, fit))
+        both = (Candidate._of("refined", after), Candidate._of("original", before))
+        compared = (*both, *rivals(graphs, children, fit))
         networks[part] = LearnedNetwork(after, _observations(families), compared)
         changes[part] = _differences(before, after)
         if stored.disagreeing:
