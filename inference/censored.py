@@ -1,0 +1,180 @@
+"""Censored (Tobit) regression: y = min(limit, xβ + ε), with normal ε and a known limit.
+
+    fit = fit_censored({"outage": outage, "wind_kt": wind}, observed, limit)
+    fit.coefficients["outage"]      # an Estimate
+
+The likelihood is concave in (β/σ, 1/σ) (Olsen, 1978), so Newton's method finds its one maximum.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg, optimize, special
+
+from ppl_nas.core.arrays import Array, Bools, Floats
+from ppl_nas.core.errors import InputError
+from ppl_nas.core.estimates import Estimate
+
+__all__ = ["CensoredFit", "fit_censored"]
+
+INTERCEPT = "intercept"
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class CensoredFit:
+    """Maximum-likelihood estimates. Coefficients that the data cannot fix are NaN."""
+
+    coefficients: Mapping[str, Estimate]
+    sigma: Estimate
+    log_likelihood: float
+    observations: int
+    censored: int
+
+    @property
+    def unidentified(self) -> list[str]:
+        """Terms that only censored rows speak of, so that they have no finite estimate."""
+        return [name for name, estimate in self.coefficients.items() if math.isnan(estimate.value)]
+
+
+def fit_censored(
+    terms: Mapping[str, ArrayLike],
+    observed: ArrayLike,
+    limit: ArrayLike,
+    *,
+    groups: ArrayLike | None = None,
+) -> CensoredFit:
+    """Fit an intercept and ``terms``. A row at or above its limit is censored at what was seen.
+
+    Standard errors come from the observed information or, if rows within ``groups`` may be
+    correlated, from the cluster-robust sandwich.
+    """
+    if INTERCEPT in terms:
+        raise InputError(f"a term cannot be named {INTERCEPT!r}: one is always fitted")
+    y = _column("the observed values", observed, np.size(observed))
+    censored = y >= _column("the limit", limit, len(y))
+    names = [INTERCEPT, *terms]
+    x = np.column_stack([np.ones(len(y)), *(_column(k, v, len(y)) for k, v in terms.items())])
+    if (~censored).sum() <= len(names):
+        raise InputError(
+            f"only {(~censored).sum()} of {len(y)} rows are below their limit, "
+            f"too few to fit {len(names)} coefficients"
+        )
+    # Centred and scaled columns keep the Hessian well conditioned; `back` undoes that.
+    centre, spread = np.append(0.0, x[:, 1:].mean(axis=0)), x.std(axis=0)
+    spread[np.ptp(x, axis=0) == 0] = 1.0
+    x, back = (x - centre) / spread, np.diag(1 / spread)
+    back[0] -= centre / spread
+    if tangled := _involved(back, _null_space(x), names):
+        raise InputError(f"these terms are constant or repeat one another: {', '.join(tangled)}")
+    kept = ~_separated(x, censored)
+    free = _null_space(x[kept])
+    basis = linalg.null_space(free.T) if free.size else np.eye(len(names))
+    shift, unit = float(y.mean()), float(y.std()) or 1.0
+    z = np.column_stack([x[kept] @ basis, (shift - y[kept]) / unit])
+    theta, value, scores, information = _maximise(z, censored[kept])
+    covariance = np.linalg.inv(information)
+    if groups is not None:
+        covariance = covariance @ _between_groups(scores, np.asarray(groups), kept) @ covariance
+    gamma, precision = theta[:-1], theta[-1]
+    # β = γ / τ and σ = 1 / τ, with their errors by the delta method.
+    lift = linalg.block_diag(unit * back @ basis, unit)
+    estimates = lift @ np.append(gamma, 1.0) / precision
+    estimates[0] += shift
+    slopes = np.eye(len(theta)) / precision
+    slopes[:, -1] = -np.append(gamma, 1.0) / precision**2
+    errors = np.sqrt(np.diag(lift @ slopes @ covariance @ slopes.T @ lift.T))
+    fitted = dict(zip(names, map(Estimate, estimates.tolist(), errors.tolist()), strict=False))
+    fitted |= dict.fromkeys(_involved(back, free, names), Estimate(math.nan, math.nan))
+    return CensoredFit(
+        coefficients=fitted,
+        sigma=Estimate(float(estimates[-1]), float(errors[-1])),
+        log_likelihood=value - int((~censored).sum()) * math.log(unit),
+        observations=len(y),
+        censored=int(censored.sum()),
+    )
+
+
+def _column(name: str, values: ArrayLike, size: int) -> Floats:
+    column = np.asarray(values)
+    if column.shape != (size,) or column.dtype.kind not in "biuf" or not np.isfinite(column).all():
+        raise InputError(f"{name}: expected {size} finite numbers, one for each row")
+    return column.astype(np.float64)
+
+
+def _null_space(x: Floats) -> Floats:
+    space: Floats = linalg.null_space(np.linalg.qr(x, mode="r"), rcond=1e-7)
+    return space
+
+
+def _involved(back: Floats, directions: Floats, names: list[str]) -> list[str]:
+    """The coefficients that change along any of the directions."""
+    moved = np.abs(back @ directions).sum(axis=1) > 1e-6 * np.abs(back).max(axis=1)
+    return [name for name, flag in zip(names, moved, strict=True) if flag]
+
+
+def _separated(x: Floats, censored: Bools) -> Bools:
+    """Censored rows whose likelihood can be driven to one at no cost to any other row."""
+    separated = np.zeros(len(x), dtype=bool)
+    free = _null_space(x[~censored])
+    if not free.size:
+        return separated
+    rises = x @ free
+    rises[np.abs(rises) < 1e-7] = 0.0
+    while (rows := np.flatnonzero(censored & ~separated & rises.any(axis=1))).size:
+        distinct = np.unique(rises[rows], axis=0)
+        best = optimize.linprog(
+            -distinct.sum(axis=0), -distinct, np.zeros(len(distinct)), bounds=(-1, 1)
+        )
+        raised = rises[rows] @ best.x > 1e-6
+        if not raised.any():
+            break
+        separated[rows[raised]] = True
+    return separated
+
+
+def _likelihood(theta: Floats, z: Floats, censored: Bools) -> tuple[float, Floats, Floats]:
+    """The log-likelihood, each row's score, and the information. ``z @ theta`` is (xβ − y) / σ."""
+    margin, exact, precision = z @ theta, int((~censored).sum()), theta[-1]
+    log_density, log_tail = -(margin**2) / 2 - _LOG_ROOT_TWO_PI, special.log_ndtr(margin)
+    hazard = np.exp(log_density - log_tail)
+    value = np.where(censored, log_tail, log_density).sum() + exact * math.log(precision)
+    scores = z * np.where(censored, hazard, -margin)[:, None]
+    scores[~censored, -1] += 1 / precision
+    information = (z.T * np.where(censored, hazard * (hazard + margin), 1.0)) @ z
+    information[-1, -1] += exact / precision**2
+    return float(value), scores, information
+
+
+def _maximise(z: Floats, censored: Bools) -> tuple[Floats, float, Floats, Floats]:
+    theta = np.append(np.zeros(z.shape[1] - 1), 1.0)
+    value, scores, information = _likelihood(theta, z, censored)
+    for _ in range(200):
+        gradient = scores.sum(axis=0)
+        step = np.linalg.solve(information, gradient)
+        if gradient @ step < 1e-12:
+            return theta, value, scores, information
+        for length in 0.5 ** np.arange(40):
+            trial = theta + length * step
+            if trial[-1] > 0:
+                better = _likelihood(trial, z, censored)
+                if better[0] >= value - 1e-12 * abs(value):
+                    theta, (value, scores, information) = trial, better
+                    break
+        if theta[-1] > 1e6:
+            break
+    raise InputError("the terms fit the uncensored rows exactly, so there is no spread to estimate")
+
+
+def _between_groups(scores: Floats, groups: Array, kept: Bools) -> Floats:
+    if groups.shape != kept.shape:
+        raise InputError(f"expected {len(kept)} group labels, one for each row")
+    labels, member = np.unique(groups[kept], return_inverse=True)
+    if len(labels) <= scores.shape[1]:
+        raise InputError(f"{len(labels)} groups are too few for robust standard errors")
+    sums = np.zeros((len(labels), scores.shape[1]))
+    np.add.at(sums, member, scores)
+    return sums.T @ sums * (len(labels) / (len(labels) - 1))

@@ -1,0 +1,153 @@
+"""Probability and importance, level by level over a table of nodes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ppl_nas.core.arrays import Floats
+from ppl_nas.core.circuit import BooleanModel
+from ppl_nas.core.errors import InputError, require_count
+from ppl_nas.inference.diagrams.building import NODE_LIMIT, build
+from ppl_nas.inference.diagrams.cut_sets import CutSets
+from ppl_nas.inference.diagrams.graph import simplified
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_VALUES_PER_PASS = 2**22
+_MOST_NODES = 2**30 - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Importance:
+    """How much each event matters. P₁ and P₀ are the top's probability with it failed and working.
+
+    Birnbaum is P₁ − P₀, Fussell-Vesely (P − P₀) / P, risk achievement P₁ / P, and risk
+    reduction P / P₀.
+    """
+
+    events: tuple[str, ...]
+    probability: Floats
+    birnbaum: Floats
+    fussell_vesely: Floats
+    risk_achievement: Floats
+    risk_reduction: Floats
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row an event."""
+        import pandas as pd
+
+        return pd.DataFrame(vars(self)).rename(columns={"events": "event"})
+
+
+class DecisionDiagram:
+    """The exact diagram of a fault tree, or of any model with a circuit.
+
+    Raises :class:`NodeLimitError` if building it takes more than ``node_limit`` nodes.
+    """
+
+    def __init__(self, model: BooleanModel, *, node_limit: int = NODE_LIMIT) -> None:
+        require_count("the node limit", node_limit)
+        if node_limit > _MOST_NODES:
+            raise InputError(f"the node limit can be at most {_MOST_NODES:,}")
+        self._model = model
+        self._node_limit = node_limit
+        self._table = build(simplified(model.circuit), node_limit)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The independent events under the top, common causes included."""
+        return self._model.circuit.variables
+
+    @property
+    def nodes(self) -> int:
+        """The size of the finished diagram."""
+        return len(self._table.high)
+
+    def __repr__(self) -> str:
+        return f"DecisionDiagram({len(self.variables)} variables, {self.nodes} nodes)"
+
+    def probability(self, events: Mapping[str, ArrayLike] | None = None) -> Floats:
+        """The top's probability, with those of the named ``events`` replaced.
+
+        Numbers give a number. Arrays broadcast, and give an array of their shape.
+        """
+        rows = self._model.variable_probabilities(events)
+        shape = rows.shape[1:]
+        flat = rows.reshape(len(rows), int(np.prod(shape)))
+        return self._top(flat).reshape(shape)[()]
+
+    def importance(self, events: Mapping[str, float] | None = None) -> Importance:
+        """The four importance measures of every variable, from one pass up and one pass down."""
+        p = self._one_vector(events)
+        values = self._values(p)
+        top, birnbaum = values[self._table.root], self._slopes(p, values)
+        given = {0.0: top - p * birnbaum, 1.0: top + (1 - p) * birnbaum}
+        for state, conditional in given.items():
+            # Where the subtraction has cancelled, evaluate afresh.
+            lost = np.flatnonzero(conditional < 1e-5 * top)
+            for part in np.array_split(lost, len(lost) // 256 + 1):
+                vectors = np.repeat(p[:, None], len(part), axis=1)
+                vectors[part, np.arange(len(part))] = state
+                conditional[part] = self._top(vectors)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = p * birnbaum / top, given[1.0] / top, top / given[0.0]
+        return Importance(self.variables, p, birnbaum, *ratios)
+
+    def cut_sets(self, events: Mapping[str, float] | None = None) -> CutSets:
+        """The least sets of failed events that make the top occur with all others working."""
+        return CutSets(self._table, self.variables, self._one_vector(events), self._node_limit)
+
+    def _one_vector(self, events: Mapping[str, float] | None) -> Floats:
+        p = self._model.variable_probabilities(events)
+        if p.ndim != 1:
+            raise InputError("expected one probability for each event, not arrays")
+        return p
+
+    def _top(self, vectors: Floats) -> Floats:
+        width = max(1, _VALUES_PER_PASS // (2 * self.nodes))
+        top = np.empty(vectors.shape[1])
+        for start in range(0, len(top), width):
+            part = vectors[:, start : start + width]
+            values = self._values(part[:, 0] if part.shape[1] == 1 else part)
+            top[start : start + width] = values[self._table.root]
+        return np.minimum(top, 1.0)
+
+    def _values(self, p: Floats) -> Floats:
+        """Each literal's probability. Both signs are summed, as 1 − P would lose small values."""
+        table = self._table
+        values = np.empty((2 * self.nodes, *p.shape[1:]))
+        values[0], values[1] = 1.0, 0.0
+        high, low = (np.stack([side, side ^ 1], axis=1).ravel() for side in (table.high, table.low))
+        q = 1 - p
+        for nodes, variable, module in table.levels:
+            yes, no = (p[variable], q[variable]) if module < 0 else values[[module, module ^ 1]]
+            span = slice(2 * nodes.start, 2 * nodes.stop)
+            values[span] = yes * values.take(high[span], 0) + no * values.take(low[span], 0)
+        return values
+
+    def _slopes(self, p: Floats, values: Floats) -> Floats:
+        """∂P/∂p for each variable, by pushing the chance of reaching each node downwards."""
+        table = self._table
+        slopes, reach = np.zeros(len(p)), np.zeros(len(values))
+        reach[table.root] = 1.0
+        for nodes, variable, module in reversed(table.levels):
+            span = slice(2 * nodes.start, 2 * nodes.stop)
+            weight = reach[span][::2] - reach[span][1::2]
+            high, low = table.high[nodes], table.low[nodes]
+            # The gap between two values near one is better known from their complements.
+            gap = np.where(
+                values[low] > 0.5, values[low ^ 1] - values[high ^ 1], values[high] - values[low]
+            )
+            if module < 0:
+                slopes[variable] = weight @ gap
+                yes, no = p[variable], 1 - p[variable]
+            else:
+                reach[module] += weight @ gap
+                yes, no = values[module], values[module ^ 1]
+            np.add.at(reach, high, yes * weight)
+            np.add.at(reach, low, no * weight)
+        return slopes

@@ -1,0 +1,1 @@
+"""Steady-state policies of constrained Markov decision processes, by linear programming."""

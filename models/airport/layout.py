@@ -1,0 +1,216 @@
+"""What an airport needs in order to serve arrivals and departures, in each kind of weather."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Literal
+
+from ppl_nas.core.errors import InputError, unknown
+from ppl_nas.core.provenance import Source
+from ppl_nas.core.quantities import require_amount, require_distinct, require_share
+from ppl_nas.models.faulttree import CommonCause, FaultTree, Gate, all_of, any_of
+
+Operation = Literal["arrivals", "departures"]
+OPERATIONS: tuple[Operation, ...] = ("arrivals", "departures")
+Needs = Mapping[str, Sequence[str]]
+
+_NO_RUNWAY, _NO_NEEDS = "<no runway is equipped>", "<nothing is needed>"
+
+
+@dataclass(frozen=True)
+class Runway:
+    """For each weather category, the equipment and gates of which any one's failure closes it.
+
+    An empty list means that nothing is needed. In a category left out, the runway is unusable.
+    """
+
+    name: str
+    _: KW_ONLY
+    arrivals: Needs = field(default_factory=dict)
+    departures: Needs = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """The runways in use for a ``share`` of the time, under some wind and noise constraint.
+
+    ``weather`` replaces the airport's shares where this configuration sees other weather.
+    """
+
+    name: str
+    _: KW_ONLY
+    share: float
+    arrivals: Sequence[str]
+    departures: Sequence[str]
+    wind: str = ""
+    noise: str = ""
+    weather: Mapping[str, float] | None = None
+
+
+@dataclass(frozen=True)
+class Upgrade:
+    """A scenario: what it names is added or replaced, after the upgrades that it ``includes``.
+
+    A runway here changes only the categories that it lists. ``cost`` leaves out that of the
+    included upgrades.
+    """
+
+    name: str
+    _: KW_ONLY
+    cost: float | None = None
+    includes: Sequence[str] = ()
+    equipment: Mapping[str, float] = field(default_factory=dict)
+    gates: Mapping[str, Gate] = field(default_factory=dict)
+    common_causes: Sequence[CommonCause] = ()
+    runways: Sequence[Runway] = ()
+    configurations: Sequence[Configuration] = ()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Airport:
+    """``weather`` holds each category's share of time, and ``equipment`` each unavailability.
+
+    Equipment that several runways or gates name is one and the same piece.
+    """
+
+    weather: Mapping[str, float]
+    equipment: Mapping[str, float]
+    runways: Sequence[Runway]
+    configurations: Sequence[Configuration]
+    name: str = "airport"
+    gates: Mapping[str, Gate] = field(default_factory=dict)
+    house_events: Mapping[str, bool] = field(default_factory=dict)
+    common_causes: Sequence[CommonCause] = ()
+    upgrades: Sequence[Upgrade] = ()
+    source: Source | None = None
+
+    def __post_init__(self) -> None:
+        _require_whole(self.weather, "weather")
+        require_distinct("runway", (runway.name for runway in self.runways))
+        require_distinct("configuration", (item.name for item in self.configurations))
+        require_distinct("upgrade", (upgrade.name for upgrade in self.upgrades))
+        _require_whole({item.name: item.share for item in self.configurations}, "configurations")
+        self._tree("<check>", any_of(_NO_NEEDS))
+        defined = dict.fromkeys([*self.equipment, *self.gates, *self.house_events])
+        for runway in self.runways:
+            for operation in OPERATIONS:
+                place = f"runway {runway.name!r}, {operation}"
+                needs = getattr(runway, operation)
+                _require_known("weather category", list(needs), self.weather, place)
+                for names in needs.values():
+                    _require_known("equipment or gate", names, defined, place)
+        runways = {runway.name: runway for runway in self.runways}
+        for item in self.configurations:
+            place = f"configuration {item.name!r}"
+            for operation in OPERATIONS:
+                _require_known("runway", getattr(item, operation), runways, place)
+                require_distinct("runway", getattr(item, operation), place)
+            if item.weather is not None:
+                _require_known("weather category", list(item.weather), self.weather, place)
+                _require_whole(item.weather, f"{place}, weather")
+        for upgrade in self.upgrades:
+            self.upgraded(upgrade.name)
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self.runways)} runways, {len(self.configurations)} configurations"
+        return f"Airport({self.name!r}: {sizes})"
+
+    def fault_tree(self, runways: Sequence[str], operation: Operation, category: str) -> FaultTree:
+        """The tree whose top is that none of ``runways`` serves ``operation`` in that weather."""
+        closures = [
+            any_of(*needs) if needs else _NO_NEEDS
+            for needs in self.needs(runways, operation, category)
+        ]
+        top = f"no {operation} on {' or '.join(runways)} in {category}"
+        return self._tree(top, all_of(*closures or [_NO_RUNWAY]))
+
+    def needs(
+        self, runways: Sequence[str], operation: Operation, category: str
+    ) -> tuple[tuple[str, ...], ...]:
+        """What each of ``runways`` needs, leaving out those that are unusable in that weather."""
+        by_name = {runway.name: runway for runway in self.runways}
+        _require_known("runway", runways, by_name)
+        _require_known("operation", [operation], dict.fromkeys(OPERATIONS))
+        _require_known("weather category", [category], self.weather)
+        tables = (getattr(by_name[name], operation) for name in runways)
+        return tuple(tuple(table[category]) for table in tables if category in table)
+
+    def upgrade_steps(self, name: str) -> list[Upgrade]:
+        """The upgrade, after all that it includes, each once. It may include only earlier ones."""
+        steps: dict[str, dict[str, Upgrade]] = {}
+        for upgrade in self.upgrades:
+            place = f"upgrade {upgrade.name!r}"
+            _require_known("earlier upgrade", upgrade.includes, steps, place)
+            if upgrade.cost is not None:
+                require_amount("the cost", upgrade.cost, place)
+            before = {k: v for other in upgrade.includes for k, v in steps[other].items()}
+            steps[upgrade.name] = {**before, upgrade.name: upgrade}
+        _require_known("upgrade", [name], steps)
+        return list(steps[name].values())
+
+    def upgraded(self, name: str) -> "Airport":
+        """The airport after one of its upgrades."""
+        equipment, gates = dict(self.equipment), dict(self.gates)
+        causes = {group.name: group for group in self.common_causes}
+        runways = {runway.name: runway for runway in self.runways}
+        configurations = {item.name: item for item in self.configurations}
+        for step in self.upgrade_steps(name):
+            # A single piece may become a redundant pair under its old name.
+            equipment = {k: v for k, v in equipment.items() if k not in step.gates}
+            gates = {k: v for k, v in gates.items() if k not in step.equipment}
+            equipment |= step.equipment
+            gates |= step.gates
+            causes |= {group.name: group for group in step.common_causes}
+            configurations |= {item.name: item for item in step.configurations}
+            for runway in step.runways:
+                old = runways.get(runway.name, runway)
+                runways[runway.name] = Runway(
+                    runway.name,
+                    arrivals={**old.arrivals, **runway.arrivals},
+                    departures={**old.departures, **runway.departures},
+                )
+        try:
+            used = {
+                x for item in configurations.values() for x in (*item.arrivals, *item.departures)
+            }
+            known = [runway.name for runway in self.runways]
+            _require_known("runway", list(runways), dict.fromkeys([*known, *sorted(used)]))
+            return replace(
+                self,
+                equipment=equipment,
+                gates=gates,
+                common_causes=tuple(causes.values()),
+                runways=tuple(runways.values()),
+                configurations=tuple(configurations.values()),
+                upgrades=(),
+            )
+        except InputError as error:
+            place = ", ".join(filter(None, (f"upgrade {name!r}", error.place)))
+            raise InputError(error.cause, place=place) from None
+
+    def _tree(self, top: str, gate: Gate) -> FaultTree:
+        return FaultTree(
+            {**self.gates, top: gate},
+            self.equipment,
+            top=top,
+            house_events={**self.house_events, _NO_RUNWAY: True, _NO_NEEDS: False},
+            common_causes=self.common_causes,
+            source=self.source,
+        )
+
+
+def _require_known(
+    kind: str, names: Sequence[str], known: Mapping[str, object], place: str | None = None
+) -> None:
+    if isinstance(names, str):
+        raise InputError(f"expected a list of names, not the text {names!r}", place=place)
+    for name in names:
+        if name not in known:
+            raise InputError(unknown(kind, name, known).cause, place=place)
+
+
+def _require_whole(shares: Mapping[str, float], place: str) -> None:
+    for name, share in shares.items():
+        require_share(f"the share of {name!r}", share, place)
+    if abs((total := math.fsum(shares.values())) - 1) > 1e-9:
+        raise InputError(f"the shares of time sum to {total:.10g}, not to 1", place=place)

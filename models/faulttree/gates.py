@@ -1,0 +1,111 @@
+"""Gates, and the order in which to evaluate them."""
+
+from collections.abc import Container, Iterable, Mapping
+from dataclasses import dataclass
+from typing import get_args
+
+from ppl_nas.core.circuit import GateKind
+from ppl_nas.core.errors import InputError, require_count, unknown
+
+KINDS = get_args(GateKind)
+
+
+@dataclass(frozen=True, eq=False)
+class Gate:
+    """One gate. An input is the name of an event or gate, or an unnamed gate.
+
+    "xor" occurs when an odd number of inputs do, "atleast" when ``k`` or more do, and "pass"
+    when its one input does.
+    """
+
+    kind: GateKind
+    inputs: tuple["str | Gate", ...]
+    k: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise unknown("kind of gate", self.kind, KINDS)
+        if isinstance(self.inputs, str):
+            raise InputError(f"a gate's inputs are a sequence, not the text {self.inputs!r}")
+        object.__setattr__(self, "inputs", tuple(self.inputs))
+        count = len(self.inputs)
+        for item in self.inputs:
+            if not isinstance(item, str | Gate):
+                raise InputError(f"a gate's input is a name or a gate, not {item!r}")
+        if not count:
+            raise InputError(f"the {self.kind!r} gate has no inputs")
+        if self.kind in ("not", "pass") and count != 1:
+            raise InputError(f"a {self.kind!r} gate takes one input, not {count}")
+        if self.kind in ("xor", "atleast") and len(set(self.inputs)) < count:
+            twice = next(item for item in self.inputs if self.inputs.count(item) > 1)
+            raise InputError(f"the {self.kind!r} gate counts its input {twice!r} twice")
+        if self.kind != "atleast":
+            if self.k is not None:
+                raise InputError(f"k belongs to 'atleast' gates, not to {self.kind!r}")
+        elif self.k is None:
+            raise InputError("an 'atleast' gate needs k, the number of inputs that must occur")
+        else:
+            require_count("k", self.k)
+            if self.k > count:
+                raise InputError(f"the gate asks for at least {self.k} of only {count} inputs")
+
+
+def any_of(*inputs: str | Gate) -> Gate:
+    """An "or" gate."""
+    return Gate("or", inputs)
+
+
+def all_of(*inputs: str | Gate) -> Gate:
+    """An "and" gate."""
+    return Gate("and", inputs)
+
+
+def at_least(k: int, *inputs: str | Gate) -> Gate:
+    """A gate that occurs when ``k`` or more of its inputs do."""
+    return Gate("atleast", inputs, k)
+
+
+def negation(event: str | Gate) -> Gate:
+    """A "not" gate."""
+    return Gate("not", (event,))
+
+
+def xor(*inputs: str | Gate) -> Gate:
+    """A gate that occurs when an odd number of its inputs do."""
+    return Gate("xor", inputs)
+
+
+def inputs_first(
+    gates: Mapping[str, Gate], events: Container[str], tops: Iterable[str]
+) -> list[str | Gate]:
+    """All that lies under ``tops``, each after its inputs. Refuses cycles and undefined names."""
+    done: dict[str | Gate, None] = {}
+    for top in tops:
+        trail: list[str | Gate] = [top]
+        pending: dict[str | Gate, Iterable[str | Gate]] = {top: iter(gates[top].inputs)}
+        while trail:
+            for item in pending[trail[-1]]:
+                if item in done:
+                    continue
+                if item in pending:
+                    raise _cycle(trail[trail.index(item) :])
+                gate = item if isinstance(item, Gate) else gates.get(item)
+                if gate is not None:
+                    pending[item] = iter(gate.inputs)
+                    trail.append(item)
+                    break
+                if item not in events:
+                    owner = next(name for name in reversed(trail) if isinstance(name, str))
+                    raise InputError(f"undefined event {item!r}", place=f"gate {owner!r}")
+                done[item] = None
+            else:
+                del pending[trail[-1]]
+                done[trail.pop()] = None
+    return list(done)
+
+
+def _cycle(loop: list[str | Gate]) -> InputError:
+    names = [item for item in loop if isinstance(item, str)]
+    shown = names if len(names) <= 12 else [*names[:6], "...", *names[-5:]]
+    route = " -> ".join([*shown, names[0]])
+    return InputError(f"the gates form a cycle: {route}", place=f"gate {names[0]!r}")

@@ -1,0 +1,203 @@
+"""One type of equipment, as a Markov decision process."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ppl_nas.core.arrays import Bools, Floats, Ints
+from ppl_nas.core.errors import InputError, require_count, unknown
+from ppl_nas.core.quantities import require_amount, require_distinct, require_share
+
+ROW_SUM_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bound:
+    """Limits the long-run share of units in one of ``conditions`` that get one of ``actions``.
+
+    The share is of all units. Either list may be left out, and then means all.
+    """
+
+    conditions: Sequence[str] = ()
+    actions: Sequence[str] = ()
+    at_least: float | None = None
+    at_most: float | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.conditions, str) or isinstance(self.actions, str):
+            raise InputError("a bound's conditions and actions are lists of names")
+        if not (self.conditions or self.actions) or self.at_least is self.at_most is None:
+            raise InputError("a bound needs conditions or actions, and at_least or at_most")
+        for name in ("at_least", "at_most"):
+            if getattr(self, name) is not None:
+                require_share(name, getattr(self, name), self.subject)
+
+    @property
+    def subject(self) -> str:
+        """What is bounded, in words."""
+        words = {"in": self.conditions, "given": self.actions}
+        return "share " + " and ".join(f"{k} {' or '.join(v)}" for k, v in words.items() if v)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Equipment:
+    """``count`` identical units, inspected and acted on once a period.
+
+    ``transitions[i, a, k]`` is the chance of condition k next period, after action a in condition
+    i. The other tables are [condition, action], or one value for each condition (a list, or a
+    mapping by name), or a single value. Costs are per unit and period. ``budget`` limits ``cost``
+    alone, over all units. ``allowed`` is false for an action that a condition rules out.
+
+    ``unavailability`` is the share of the period that a unit is out of service. ``events`` names
+    the units in a fault tree or airport; by default there is one, under the equipment's name.
+    """
+
+    name: str
+    _: KW_ONLY
+    conditions: Sequence[str]
+    actions: Sequence[str]
+    transitions: Any
+    cost: Any
+    user_cost: Any = 0.0
+    allowed: Any = True
+    unavailability: Any = None
+    budget: float | None = None
+    bounds: Sequence[Bound] = ()
+    events: Sequence[str] = ()
+    count: int = 0
+
+    def __post_init__(self) -> None:
+        try:
+            self._check_names()
+            self._set("allowed", self._table("allowed", self.allowed, 1.0) > 0)
+            for index in np.flatnonzero(~self.allowed.any(axis=1)):
+                raise InputError(f"no action is allowed in condition {self.conditions[index]!r}")
+            self._set("transitions", self._stochastic())
+            self._set("cost", self._table("cost", self.cost, np.inf))
+            self._set("user_cost", self._table("user_cost", self.user_cost, np.inf))
+            if self.unavailability is not None:
+                self._set("unavailability", self._table("unavailability", self.unavailability, 1.0))
+            for bound in self.bounds:
+                self.covered_by(bound)
+        except InputError as error:
+            place = ", ".join(filter(None, (f"equipment {self.name!r}", error.place)))
+            raise InputError(error.cause, place=place) from None
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self.conditions)} conditions, {len(self.actions)} actions"
+        return f"Equipment({self.name!r}: {sizes})"
+
+    @property
+    def units(self) -> int:
+        """``count`` if it is given, or else one for each event."""
+        return self.count or len(self.events) or 1
+
+    @property
+    def event_names(self) -> tuple[str, ...]:
+        """The names under which a fault tree or an airport knows the units."""
+        return tuple(self.events) or (self.name,)
+
+    def covered_by(self, bound: Bound) -> Bools:
+        """Which pairs of condition and action count towards a bound."""
+        masks = []
+        for kind, chosen, names in (
+            ("condition", bound.conditions, self.conditions),
+            ("action", bound.actions, self.actions),
+        ):
+            for name in chosen:
+                if name not in names:
+                    raise unknown(kind, name, names)
+            masks.append([not chosen or name in chosen for name in names])
+        return np.outer(*masks)
+
+    def lives(
+        self, policy: Floats, start: Floats, shape: tuple[int, ...]
+    ) -> Iterator[tuple[Ints, Ints]]:
+        """A Pyro program: each period's condition and action (as indices) for ``shape`` units.
+
+        ``policy[i, a]`` is the chance of action a in condition i, and ``start`` that of each first
+        condition. The sites are named ``{name}/condition_{t}`` and ``{name}/action_{t}``.
+        """
+        import pyro
+        import pyro.distributions as dist
+        import torch
+
+        def draw(site: str, chances: torch.Tensor) -> torch.Tensor:
+            choice = dist.Categorical(chances, validate_args=False).to_event(len(shape))
+            return pyro.sample(f"{self.name}/{site}", choice)
+
+        moves, choices = torch.tensor(self.transitions), torch.tensor(policy)
+        chances, period = torch.tensor(start).expand(*shape, -1), 0
+        while True:
+            condition = draw(f"condition_{period}", chances)
+            action = draw(f"action_{period}", choices[condition])
+            yield condition.numpy(), action.numpy()
+            chances, period = moves[condition, action], period + 1
+
+    def _set(self, name: str, value: object) -> None:
+        if isinstance(value, np.ndarray):
+            value.flags.writeable = False
+        object.__setattr__(self, name, value)
+
+    def _check_names(self) -> None:
+        for kind in ("condition", "action", "event"):
+            names = getattr(self, f"{kind}s")
+            if isinstance(names, str) or not (len(names) or kind == "event"):
+                raise InputError(f"needs a list of {kind}s")
+            self._set(f"{kind}s", tuple(names))
+            require_distinct(kind, names)
+        require_count("count", self.count, least=0)
+        if 0 < self.count < len(self.events):
+            raise InputError(f"{len(self.events)} events need as many units, not {self.count}")
+        if self.budget is not None:
+            require_amount("the budget", self.budget)
+
+    def _option(self, condition: int, action: int) -> str:
+        return f"condition {self.conditions[condition]!r}, action {self.actions[action]!r}"
+
+    def _table(self, name: str, given: ArrayLike | Mapping[str, float], most: float) -> Floats:
+        if isinstance(given, Mapping):
+            for key in given.keys() - set(self.conditions):
+                raise InputError(unknown("condition", key, self.conditions).cause, place=name)
+            for key in (key for key in self.conditions if key not in given):
+                raise InputError(f"lacks a value for condition {key!r}", place=name)
+            given = [given[key] for key in self.conditions]
+        shape = (len(self.conditions), len(self.actions))
+        values = _numbers(name, given, (shape, shape[:1], ()))
+        table = np.empty(shape)
+        table[:] = values[:, None] if values.ndim == 1 else values
+        if name != "allowed":
+            table[~self.allowed] = 0.0
+        if not (sound := np.isfinite(table) & (table >= 0) & (table <= most)).all():
+            i, a = np.argwhere(~sound)[0]
+            check = require_share if most == 1 else require_amount
+            check(name, float(table[i, a]), self._option(i, a))
+        return table
+
+    def _stochastic(self) -> Floats:
+        shape = (len(self.conditions), len(self.actions), len(self.conditions))
+        rows = _numbers("transitions", self.transitions, (shape,))
+        rows[~self.allowed] = 1 / shape[0]
+        if not (rows >= 0).all():
+            i, a, k = np.argwhere(~(rows >= 0))[0]
+            require_share("a chance", float(rows[i, a, k]), self._option(i, a))
+        sums = rows.sum(axis=-1)
+        if (wrong := np.abs(sums - 1) > ROW_SUM_TOLERANCE * (1 + 1e-6)).any():
+            i, a = np.argwhere(wrong)[0]
+            cause = f"the chances of the next condition sum to {sums[i, a]:.8g}, not to 1"
+            raise InputError(cause, place=self._option(i, a))
+        normalised: Floats = rows / sums[..., None]
+        return normalised
+
+
+def _numbers(name: str, given: object, shapes: tuple[tuple[int, ...], ...]) -> Floats:
+    try:
+        values = np.array(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of numbers, of shape {shapes[0]}") from None
+    if values.shape not in shapes:
+        raise InputError(f"{name} must have shape {shapes[0]}, not {values.shape}")
+    return values

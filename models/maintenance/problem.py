@@ -1,0 +1,107 @@
+"""Several types of equipment under one budget, and what their outages cost passengers."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+
+from ppl_nas.core.errors import InputError, unknown
+from ppl_nas.core.provenance import Source
+from ppl_nas.core.quantities import require_amount, require_distinct, require_share
+from ppl_nas.models.airport import Airport
+from ppl_nas.models.faulttree import FaultTree
+from ppl_nas.models.maintenance.equipment import Equipment
+
+
+@dataclass(frozen=True, eq=False)
+class UserCost:
+    """Passengers' lost time while ``system``, a fault tree or an airport, is out of service.
+
+    Each passenger due during a closure loses ``delay_h`` hours, worth ``value_of_time_per_h`` each.
+    An airport's closures are weighted by ``arrival_share``, and those that weather would cause
+    even with perfect equipment are left out.
+    """
+
+    system: FaultTree | Airport
+    _: KW_ONLY
+    flights_per_h: float
+    seats: float
+    load_factor: float
+    value_of_time_per_h: float = 28.6
+    delay_h: float = 1.0
+    period_h: float = 8760.0
+    arrival_share: float = 0.5
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.system, FaultTree | Airport):
+            raise InputError(f"a user cost needs a FaultTree or an Airport, not {self.system!r}")
+        for name in ("flights_per_h", "seats", "value_of_time_per_h", "delay_h", "period_h"):
+            require_amount(name, getattr(self, name), "user_cost")
+        for name in ("load_factor", "arrival_share"):
+            require_share(name, getattr(self, name), "user_cost")
+
+    @property
+    def events(self) -> Sequence[str]:
+        """The names of the system's equipment."""
+        system = self.system
+        return list(system.equipment if isinstance(system, Airport) else system.events)
+
+    @property
+    def closed_period_cost(self) -> float:
+        """The cost if the system were out of service for a whole period."""
+        passengers = self.flights_per_h * self.seats * self.load_factor * self.period_h
+        return passengers * self.delay_h * self.value_of_time_per_h
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MaintenanceProblem:
+    """Types of equipment that wear independently. ``budget`` limits their costs together."""
+
+    equipment: Sequence[Equipment]
+    _: KW_ONLY
+    budget: float | None = None
+    user_cost: UserCost | None = None
+    source: Source | None = None
+
+    def __post_init__(self) -> None:
+        given = self.equipment
+        object.__setattr__(
+            self, "equipment", (given,) if isinstance(given, Equipment) else (*given,)
+        )
+        if not self.equipment:
+            raise InputError("a maintenance problem needs some equipment")
+        require_distinct("equipment", (item.name for item in self.equipment))
+        require_distinct("event", (name for item in self.equipment for name in item.event_names))
+        if self.budget is not None:
+            require_amount("the overall budget", self.budget)
+        if self.user_cost is not None:
+            self._check_events(dict.fromkeys(self.user_cost.events))
+
+    def __repr__(self) -> str:
+        return f"MaintenanceProblem({len(self.equipment)} types of equipment)"
+
+    def with_budget(
+        self, budget: float | None, equipment: str | None = None
+    ) -> "MaintenanceProblem":
+        """The problem with another budget, or none: the overall one, or that of one type.
+
+        With a single type the two are one limit, and both are replaced.
+        """
+        names = [item.name for item in self.equipment]
+        if equipment is not None and equipment not in names:
+            raise unknown("equipment", equipment, names)
+        if len(names) == 1:
+            return replace(self, equipment=[replace(self.equipment[0], budget=budget)], budget=None)
+        if equipment is None:
+            return replace(self, budget=budget)
+        types = [replace(x, budget=budget) if x.name == equipment else x for x in self.equipment]
+        return replace(self, equipment=types)
+
+    def _check_events(self, events: dict[str, None]) -> None:
+        for item in self.equipment:
+            place = f"equipment {item.name!r}"
+            if item.unavailability is None and (item.events or item.name in events):
+                raise InputError("needs an unavailability, to enter the user cost", place=place)
+            for name in item.event_names:
+                if item.unavailability is not None and name not in events:
+                    raise InputError(unknown("event", name, events).cause, place=place)
+        if all(item.unavailability is None for item in self.equipment):
+            raise InputError("no equipment has an unavailability", place="user_cost")

@@ -1,0 +1,229 @@
+"""Solve a maintenance problem, at one budget or at many."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ppl_nas.core.arrays import Floats
+from ppl_nas.core.errors import InputError, require_count, warn
+from ppl_nas.core.progress import track
+from ppl_nas.core.provenance import Provenance
+from ppl_nas.inference.policy.chains import complete_policy, forgets_start, long_run
+from ppl_nas.inference.policy.linearising import CoupledProgram, Descent
+from ppl_nas.inference.policy.pricing import solve
+from ppl_nas.inference.policy.program import Clock, NoFeasiblePolicy, Process, Share
+from ppl_nas.io.files import PathLike
+from ppl_nas.io.maintenance import read_maintenance
+from ppl_nas.models.maintenance import Equipment, MaintenanceProblem
+from ppl_nas.studies.airport.closures import Events
+from ppl_nas.studies.maintenance.infeasible import (
+    InfeasibleError,
+    diagnose,
+    least_spending,
+    rounded_up,
+)
+from ppl_nas.studies.maintenance.results import (
+    EquipmentPolicy,
+    MaintenanceResult,
+    ShadowPrice,
+    SweepPoint,
+    SweepResult,
+)
+from ppl_nas.studies.maintenance.statement import all_limits, closure_share, process_of
+
+Closure = Callable[[Events], Floats] | None
+
+
+def solve_maintenance(
+    problem: MaintenanceProblem | PathLike, *, budget: float | None = None
+) -> MaintenanceResult:
+    """The policy with the least long-run cost. ``budget`` replaces the overall budget.
+
+    Raises :class:`InfeasibleError`, which names the constraint at fault.
+    """
+    problem, closure = _prepared(problem)
+    result = _solve(problem if budget is None else problem.with_budget(budget), closure)
+    for doubt in result.warnings:
+        warn(doubt)
+    return result
+
+
+def sweep_budget(
+    problem: MaintenanceProblem | PathLike,
+    *,
+    budgets: Sequence[float] | Floats | None = None,
+    steps: int = 11,
+    equipment: str | None = None,
+) -> SweepResult:
+    """The optimum at each of several overall budgets, or budgets of one type of ``equipment``.
+
+    By default, ``steps`` of them run from the least feasible budget to the most that is worth
+    spending. All other constraints stay in force.
+    """
+    require_count("the number of steps", steps, least=2)
+    problem, closure = _prepared(problem)
+    if len(problem.equipment) == 1 and equipment is None:
+        equipment = problem.equipment[0].name
+    free = _solve(problem.with_budget(None, equipment), closure)
+    swept = [equipment in (None, item.name) for item in problem.equipment]
+    least = rounded_up(float(least_spending(problem)[swept].sum()))
+    ample = max(rounded_up(free.policies[equipment].cost if equipment else free.cost), least)
+    if budgets is None:
+        budgets = np.unique(np.linspace(least, ample, steps))
+    if not len(budgets):
+        raise InputError("give at least one budget")
+    points, doubts = [], []
+    for budget in track(list(map(float, budgets)), "Sweeping budgets", len(budgets)):
+        limited = problem.with_budget(budget, equipment)
+        try:
+            result = free if budget >= ample else _solve(limited, closure)
+        except InfeasibleError:
+            points.append(SweepPoint(budget, feasible=False))
+            continue
+        prices = (x for x in result.shadow_prices if x.constraint == "budget")
+        price = next((x.price for x in prices if x.equipment == equipment), 0.0)
+        points.append(
+            SweepPoint(budget, True, result.total_cost, result.cost, result.user_cost, price)
+        )
+        doubts += [f"at a budget of {budget:.8g}, {doubt}" for doubt in result.warnings]
+    for doubt in doubts:
+        warn(doubt)
+    settings = {"equipment": equipment, "budgets": [point.budget for point in points]}
+    return SweepResult(
+        provenance=Provenance(free.provenance.sources, None, settings),
+        warnings=tuple(doubts),
+        equipment=equipment,
+        least_budget=least,
+        ample_budget=ample,
+        points=tuple(points),
+    )
+
+
+def _prepared(problem: MaintenanceProblem | PathLike) -> tuple[MaintenanceProblem, Closure]:
+    if not isinstance(problem, MaintenanceProblem):
+        problem = read_maintenance(problem)
+    return problem, problem.user_cost and closure_share(problem.user_cost)
+
+
+def _optimum(
+    problem: MaintenanceProblem, processes: list[Process], closure: Closure, clock: Clock
+) -> Descent:
+    types = problem.equipment
+    costs = [item.units * (item.cost + item.user_cost) for item in types]
+    if closure is None or problem.user_cost is None:
+        solution = solve(processes, costs, problem.budget, clock)
+        total = float(solution.totals(costs).sum())
+        return Descent(solution, costs, np.empty(0), total, 0.0, [(total, total)])
+    exposures = {i: x.unavailability for i, x in enumerate(types) if x.unavailability is not None}
+    price = problem.user_cost.closed_period_cost
+
+    def penalty(levels: Floats) -> Floats:
+        rows = zip(exposures, levels, strict=True)
+        return price * closure({name: row for i, row in rows for name in types[i].event_names})
+
+    return CoupledProgram(processes, costs, problem.budget, exposures, penalty, clock).minimise()
+
+
+def _solve(problem: MaintenanceProblem, closure: Closure) -> MaintenanceResult:
+    clock = Clock()
+    limits = [all_limits(item) for item in problem.equipment]
+    processes = list(map(process_of, problem.equipment, limits))
+    try:
+        optimum = _optimum(problem, processes, closure, clock)
+    except NoFeasiblePolicy:
+        raise diagnose(problem) from None
+    building_s = clock.building_s()
+    shares, budget_price = optimum.solution.shares, optimum.solution.budget_price
+    policies, prices, shaky = {}, [], []
+    for at, (item, process, share) in enumerate(
+        zip(problem.equipment, processes, shares, strict=True)
+    ):
+        priced = optimum.costs[at] + budget_price * process.spending
+        policy, confirmed = _policy(item, process, share, priced)
+        policies[item.name] = policy
+        shaky += [] if confirmed else [repr(item.name)]
+        prices += [
+            ShadowPrice(
+                item.name, str(x), x.value, float(np.vdot(x.table, policy.fractions)), price
+            )
+            for x, price in zip(limits[at], share.prices.tolist(), strict=True)
+        ]
+    cost = sum(policy.cost for policy in policies.values())
+    if problem.budget is not None:
+        prices.append(ShadowPrice(None, "budget", problem.budget, cost, budget_price))
+    user_cost, closed = sum(policy.user_cost for policy in policies.values()), None
+    sources = [problem.source]
+    if closure is not None and problem.user_cost is not None:
+        levels = [(x, x.unavailability) for x in policies.values() if x.unavailability is not None]
+        closed = float(closure({name: q for x, q in levels for name in x.equipment.event_names}))
+        user_cost += closed * problem.user_cost.closed_period_cost
+        sources.append(problem.user_cost.system.source)
+    doubts = _start_doubts([policy for policy in policies.values() if policy.depends_on_start])
+    if shaky:
+        doubts.append(
+            f"some chances of {', '.join(shaky[:5])} are too small for the solver: the figures are "
+            "exact for this policy, but it may miss the optimum or a limit"
+        )
+    if not optimum.converged:
+        doubts.append(
+            "the linearisation of the user cost did not settle: the cost given is exact for this "
+            f"policy, but one nearby may be cheaper by up to about {optimum.gap:.3g}"
+        )
+    return MaintenanceResult(
+        provenance=Provenance(tuple(filter(None, sources)), None, {"budget": problem.budget}),
+        warnings=tuple(doubts),
+        problem=problem,
+        total_cost=cost + user_cost,
+        cost=cost,
+        user_cost=user_cost,
+        lp_cost=optimum.steps[-1][0],
+        iterations=tuple(optimum.steps),
+        closed_share=closed,
+        policies=policies,
+        shadow_prices=tuple(prices),
+        building_s=building_s,
+        solving_s=clock.solving_s,
+    )
+
+
+def _policy(
+    item: Equipment, process: Process, share: Share, priced: Floats
+) -> tuple[EquipmentPolicy, bool]:
+    """Complete the policy and run it from every start. Also says if that bears the solver out."""
+    probabilities = complete_policy(process, share, priced)
+    limit = long_run(item.transitions, probabilities)
+    exposure = np.zeros_like(item.cost) if item.unavailability is None else item.unavailability
+    tables = np.array([process.spending, item.units * item.user_cost, exposure, *process.limits])
+    promised = (tables * share.fractions).sum(axis=(1, 2))
+    by_start = limit @ (tables * probabilities).sum(axis=2).T
+    slack = 1e-6 * np.abs(promised) + 1e-12 * np.abs(tables).max(axis=(1, 2))
+    differs, single = bool((np.abs(by_start - promised) > slack).any()), forgets_start(limit)
+    # The chain's own steady state keeps rare conditions that are below the solver's tolerance.
+    figures = by_start[0] if single else promised
+    policy = EquipmentPolicy(
+        equipment=item,
+        fractions=limit[0][:, None] * probabilities if single else share.fractions,
+        probabilities=probabilities,
+        cost=float(figures[0]),
+        user_cost=float(figures[1]),
+        unavailability=None if item.unavailability is None else min(float(figures[2]), 1.0),
+        cost_by_start=by_start[:, 0] + by_start[:, 1],
+        depends_on_start=differs and not single,
+    )
+    return policy, not (differs and single)
+
+
+def _start_doubts(policies: list[EquipmentPolicy]) -> list[str]:
+    doubts = []
+    for policy in policies[:5]:
+        own = policy.cost + policy.user_cost
+        worst = int(np.abs(policy.cost_by_start - own).argmax())
+        doubts.append(
+            f"the optimum for {policy.equipment.name!r} depends on where the equipment starts: it "
+            "holds if units start in the stated fractions, but from condition "
+            f"{policy.equipment.conditions[worst]!r} its own long-run cost is "
+            f"{policy.cost_by_start[worst]:.6g} (against {own:.6g}), and its shares differ"
+        )
+    if len(policies) > 5:
+        doubts.append(f"for {len(policies) - 5} more types too, the optimum depends on the start")
+    return doubts
