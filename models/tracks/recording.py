@@ -5,14 +5,14 @@ import tempfile
 import weakref
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ppl_nas.core.arrays import Floats, Ints
 from ppl_nas.core.errors import InputError, unknown
-from ppl_nas.core.provenance import Source
+from ppl_nas.core.provenance import Provenance, Source
 from ppl_nas.models.tracks.earth import check_position
 
 # The first column names the aircraft or the sensor, and the first five are required.
@@ -73,12 +73,9 @@ class Recording:
         frames: Iterable[pd.DataFrame],
         *,
         sensors: Sequence[Sensor] = (),
-        source: Source | None = None,
-        sensor_source: Source | None = None,
+        sources: Iterable[Source] = (),
     ) -> None:
         self.sensors = tuple(sensors)
-        self.source = source
-        self.sensor_source = sensor_source
         self.start_s, self.end_s = math.inf, -math.inf
         for name, count in Counter(sensor.name for sensor in self.sensors).items():
             if count > 1:
@@ -95,6 +92,14 @@ class Recording:
         if not self._size:
             raise InputError("there are no reports")
         self._labels = pd.Index(list(self._names))
+        # Taken last: a file's notices are known only once all of it has been read.
+        self.sources = tuple(sources)
+
+    @property
+    def source(self) -> Source | None:
+        """The first of ``sources``, with the notices of all."""
+        notice = " ".join(Provenance(self.sources).notices) or None
+        return replace(self.sources[0], notice=notice) if self.sources else None
 
     def __len__(self) -> int:
         return self._size
@@ -128,6 +133,7 @@ class Recording:
         """The multiples of ``window_s`` that start a window with reports in it or just beside."""
         minutes = np.unique(np.concatenate([run.minutes for run in self._runs]))
         near = np.unique(minutes[:, None] + INDEX_STEP_S * np.arange(-1, 3))
+        near = near.clip(self.start_s, self.end_s + 1)
         return np.unique(np.floor(near / window_s)) * window_s
 
     def _append(self, frame: pd.DataFrame) -> None:

@@ -60,7 +60,11 @@ class Encounters:
 
 
 def find_encounters(
-    tracks: Tracks, sensors: Sequence[Sensor], geography: Geography, ledger: Ledger
+    tracks: Tracks,
+    sensors: Sequence[Sensor],
+    geography: Geography,
+    threat_scale: float,
+    ledger: Ledger,
 ) -> tuple[Encounters, Counter[str]]:
     """The encounters in the ledger's span of time, and how many candidates each stage dropped."""
     rows, since = find_approaches(tracks)
@@ -74,7 +78,7 @@ def find_encounters(
         ordered = _higher_first(tracks, rows[chunk])
         pairs = Approaches.around(tracks, ordered)
         verdicts = {stage: flags[chunk] for stage, flags in failed.items()}
-        verdicts |= _no_threat(pairs, since[chunk])
+        verdicts |= _no_threat(pairs, since[chunk], threat_scale)
         alive = ~np.any(list(verdicts.values()), axis=0)
         for stage, flags in _intended(pairs.take(alive), geography).items():
             verdicts[stage] = np.zeros(len(chunk), dtype=bool)
@@ -115,10 +119,10 @@ def _higher_first(tracks: Tracks, rows: Ints) -> Ints:
     return np.where((pairs.at_closest(pairs.above_ft) < 0)[:, None], rows[:, ::-1], rows)
 
 
-def _no_threat(pairs: Approaches, since: Ints) -> dict[str, Bools]:
+def _no_threat(pairs: Approaches, since: Ints, scale: float) -> dict[str, Bools]:
     """Both tests must pass in one second of the approach that ends here."""
     close = filters.proximate(pairs) & (OFFSETS <= 0) & (-since[:, None] < OFFSETS)
-    threat = close & filters.threatening(pairs)
+    threat = close & filters.threatening(pairs, scale)
     return {"proximity": ~close.any(axis=1), "tcas": ~threat.any(axis=1)}
 
 

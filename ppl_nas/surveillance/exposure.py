@@ -13,12 +13,13 @@ from ppl_nas.surveillance.scans import Ledger, changes
 from ppl_nas.surveillance.tracks import Tracks
 
 CELLS_PER_DEGREE = 6
+CEILING_FT = 60_000.0
 CELL = ["layer", "row", "column"]
 
 
 @dataclass(frozen=True)
 class Flown:
-    """Each second of each aircraft once, from its best track, as ascending ``rows`` of the tracks."""
+    """Each second of each aircraft once, from its best track, as ascending ``rows``."""
 
     rows: Ints
     place: Surroundings
@@ -43,6 +44,7 @@ def flight_time(tracks: Tracks, flown: Flown, ledger: Ledger) -> pd.DataFrame:
     seconds = {
         "seconds": ones,
         "discrete_seconds": ones * ~tracks.vfr[tracks.track[rows]],
+        "too_high_seconds": ones * (tracks.alt_ft[rows] > CEILING_FT),
         "unmapped_seconds": ones * place.unmapped,
     }
     return add_cells([cells(place.layer, place.lat, place.lon).assign(**seconds)[counted]])

@@ -31,9 +31,9 @@ def proximate(pairs: Approaches) -> Bools:
     return (pairs.range_nm <= PROXIMITY_NM) & (pairs.range_nm <= PROXIMITY_S * _closure(pairs))
 
 
-def threatening(pairs: Approaches) -> Bools:
+def threatening(pairs: Approaches, scale: float) -> Bools:
     """At each second: the TCAS-like test. Its time tests hold only while closing."""
-    height_ft, range_nm, time_s = threat_limits(pairs.alt_ft.min(axis=1))
+    height_ft, range_nm, time_s = scale * np.array(threat_limits(pairs.alt_ft.min(axis=1)))
     gap_ft = np.abs(pairs.above_ft)
     narrowing = -np.sign(pairs.above_ft) * np.diff(pairs.above_ft, append=np.nan)
     horizontal = pairs.range_nm <= range_nm + time_s * np.fmax(_closure(pairs), 0)

@@ -10,6 +10,7 @@ from ppl_nas.core.arrays import Array, Bools, Floats, Ints
 from ppl_nas.models.tracks.earth import to_points
 
 STALE_AFTER_S = 15.0
+TIME_DIGITS = 3
 # Mostly the effect of time stamps that are rounded or late by a fraction of a second.
 POSITION_NOISE_NM = 0.05
 
@@ -96,6 +97,7 @@ def position_scans(frame: pd.DataFrame, ledger: Ledger) -> Scans:
     frame = ledger.drop("no_position", frame, frame[["lat", "lon"]].isna().any(axis=1))
     frame = ledger.drop("on_ground", frame, frame["on_ground"])
     frame = ledger.drop("stale", frame, frame["age_s"] > STALE_AFTER_S)
+    frame = frame.round({"time_s": TIME_DIGITS})
     codes, names = pd.factorize(frame["id"], sort=True)
     # Of several reports for one time the same one is kept, whatever the order of the rows.
     frame = frame.assign(id=codes, no_altitude=frame["alt_ft"].isna())

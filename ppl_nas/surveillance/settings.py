@@ -7,20 +7,23 @@ from ppl_nas.core.errors import InputError
 
 MAX_GAP_S = 120.0
 MAX_SIGMA_S = 30.0
+MAX_THREAT_SCALE = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class TrackSettings:
-    """How reports become tracks.
+    """How reports become tracks, and tracks become encounters.
 
     A flight is split where reports are over ``max_gap_s`` apart. The two sigmas are those of the
     Gaussian smoothing. ``vfr_codes`` are the Mode A codes of the report's 1200 category.
+    ``threat_scale`` multiplies the distances and the time of the TCAS-like test.
     ``window_s`` of traffic is held in memory at a time, with five minutes more on either side.
     """
 
     max_gap_s: float = 60.0
     horizontal_sigma_s: float = 5.0
     vertical_sigma_s: float = 15.0
+    threat_scale: float = 1.0
     vfr_codes: tuple[int, ...] = (1200, 7000)
     window_s: int = 1800
 
@@ -30,6 +33,7 @@ class TrackSettings:
             "max_gap_s": MAX_GAP_S,
             "horizontal_sigma_s": MAX_SIGMA_S,
             "vertical_sigma_s": MAX_SIGMA_S,
+            "threat_scale": MAX_THREAT_SCALE,
         }
         for name, most in limits.items():
             if not 0 < getattr(self, name) <= most:

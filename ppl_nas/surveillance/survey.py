@@ -63,12 +63,15 @@ class _Surveyor:
     def __call__(self, window: tuple[float, pd.DataFrame]) -> Survey:
         start_s, frame = window
         ledger = Ledger(start_s, start_s + self.settings.window_s)
+        ledger.note("no_code", frame["time_s"][frame["squawk"].isna()].to_numpy())
         if self.sensors:
             scans = radar_scans(frame, self.sensors, self.settings.max_gap_s, ledger)
         else:
             scans = position_scans(frame, ledger)
         tracks = build_tracks(scans, self.settings, ledger)
-        encounters, dropped = find_encounters(tracks, self.sensors, self.geography, ledger)
+        encounters, dropped = find_encounters(
+            tracks, self.sensors, self.geography, self.settings.threat_scale, ledger
+        )
         flown, counts = Flown.of(tracks, self.geography, ledger), None
         if self.binning is not None and self.binning.correlated:
             counts = self.binning.count_encounters(encounters)

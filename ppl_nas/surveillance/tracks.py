@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy.interpolate import PchipInterpolator
 
 from ppl_nas.core.arrays import Array, Bools, Floats, Ints
@@ -15,6 +16,7 @@ from ppl_nas.surveillance.smoothing import smooth_reports
 LEAST_REPORTS = 3
 MIN_SCANS = 10
 MIN_SECONDS = 45
+PAUSE_S = 20
 # Position reports have no scan. They are held to the standard of the radars that suit their rate.
 SCAN_RANGE_S = (5.0, 12.0)
 
@@ -67,25 +69,15 @@ def build_tracks(scans: Scans, settings: TrackSettings, ledger: Ledger) -> Track
     track = np.repeat(np.arange(len(first)), seconds)
     second = first[track] + np.arange(len(track)) - starts[track]
 
-    places = smooth_reports(ends, scans.time_s, scans.points, float(settings.horizontal_sigma_s))
-    height_ends, height_times = bounds(scans.track[measured]), scans.time_s[measured]
-    heights = smooth_reports(
-        height_ends,
-        height_times,
-        scans.alt_ft[measured].reshape(-1, 1),
-        float(settings.vertical_sigma_s),
-    )
-    points, alt_ft = np.empty((len(track), 3)), np.empty(len(track))
-    seen, latest = np.empty(len(track), dtype=bool), np.empty(len(track), dtype=np.int64)
-    squawk, vfr = np.full(len(first), np.nan), np.zeros(len(first), dtype=bool)
-    for k in range(len(first)):
-        rows, own, high = (slice(*edges[k : k + 2]) for edges in (starts, ends, height_ends))
-        times = scans.time_s[own]
-        points[rows] = PchipInterpolator(times, places[own])(second[rows])
-        alt_ft[rows] = PchipInterpolator(height_times[high], heights[high, 0])(second[rows])
-        seen[rows] = _near_reports(second[rows], height_times[high], _scan_s(scans, own))
-        latest[rows] = own.start + np.searchsorted(times, second[rows], side="right") - 1
-        squawk[k], vfr[k] = _usual_code(scans.squawk[own], settings.vfr_codes)
+    # On this clock the tracks follow one another, so that one call serves them all.
+    zero = first - starts[:-1] - PAUSE_S * np.arange(len(first))
+    reported, wanted = scans.time_s - zero[scans.track], (second - zero[track]).astype(np.float64)
+    height_ends, heard = bounds(scans.track[measured]), reported[measured]
+    heights = scans.alt_ft[measured].reshape(-1, 1)
+    latest = np.searchsorted(reported, wanted, side="right") - 1
+    # A tenth of slack, since a moving target is not scanned at exactly even times.
+    reach = 0.55 * _scan_s(scans)[track]
+    squawk, vfr = _usual_codes(scans, len(first), settings.vfr_codes)
     return Tracks(
         names=scans.names,
         starts=starts,
@@ -96,15 +88,31 @@ def build_tracks(scans: Scans, settings: TrackSettings, ledger: Ledger) -> Track
         track=track,
         second=second,
         aircraft=scans.aircraft[latest],
-        points=points,
-        alt_ft=alt_ft,
-        seen=seen,
+        points=_resampled(ends, reported, scans.points, settings.horizontal_sigma_s, wanted),
+        alt_ft=_resampled(height_ends, heard, heights, settings.vertical_sigma_s, wanted)[:, 0],
+        seen=np.searchsorted(heard, wanted - reach) < np.searchsorted(heard, wanted + reach),
         rank=scans.rank[latest],
     )
 
 
+def _resampled(
+    ends: Ints, time_s: Floats, values: Floats, sigma_s: float, wanted: Floats
+) -> Floats:
+    """Smooth, then interpolate by monotone cubics. A track keeps its last slope at each end."""
+    if not len(values):
+        return values
+    values = smooth_reports(ends, time_s, values, float(sigma_s))
+    outer = np.column_stack([ends[:-1], ends[1:] - 1]).ravel()
+    outward = np.tile([-1, 1], len(ends) - 1)
+    slope = (values[outer] - values[outer - outward]).T / (time_s[outer] - time_s[outer - outward])
+    at = outer + (outward > 0)
+    knots = np.insert(time_s, at, time_s[outer] + outward)
+    extended = np.insert(values, at, values[outer] + (slope * outward).T, axis=0)
+    return np.asarray(PchipInterpolator(knots, extended)(wanted))
+
+
 def _cleaned(scans: Scans, max_gap_s: float, ledger: Ledger) -> Scans:
-    """Tracks without outliers or long gaps, each of which starts and ends with an altitude."""
+    """Tracks from 0, without outliers or long gaps, that start and end with an altitude."""
     kept = outliers.plausible_speeds(
         scans.track, scans.time_s, scans.points, scans.noise_nm, max_gap_s
     )
@@ -125,7 +133,8 @@ def _cleaned(scans: Scans, max_gap_s: float, ledger: Ledger) -> Scans:
     ends = bounds(pieces)
     span_s = np.diff(scans.time_s[np.isfinite(scans.alt_ft)][[ends[:-1], ends[1:] - 1]], axis=0)[0]
     enough = (np.diff(ends) >= LEAST_REPORTS) & (span_s >= 1)
-    return scans.keep(enough[scans.track], ledger, "lone")
+    scans = scans.keep(enough[scans.track], ledger, "lone")
+    return replace(scans, track=np.cumsum(changes(scans.track)) - 1)
 
 
 def _split(track: Ints, time_s: Floats, max_gap_s: float) -> Ints:
@@ -133,25 +142,24 @@ def _split(track: Ints, time_s: Floats, max_gap_s: float) -> Ints:
     return np.cumsum(changes(track) | (np.diff(time_s, prepend=time_s[:1]) > max_gap_s)) - 1
 
 
-def _scan_s(scans: Scans, own: slice) -> float:
-    if np.isfinite(scans.scan_s[own.start]):
-        return float(scans.scan_s[own.start])
-    return float(np.clip(np.median(np.diff(scans.time_s[own])), *SCAN_RANGE_S))
+def _scan_s(scans: Scans) -> Floats:
+    """Each track's time from one scan to the next."""
+    usual = pd.Series(scans.time_s).groupby(scans.track).diff().groupby(scans.track).median()
+    stated = scans.scan_s[changes(scans.track)]
+    return np.where(np.isnan(stated), usual.clip(*SCAN_RANGE_S), stated)
 
 
-def _near_reports(seconds: Ints, times: Floats, scan_s: float) -> Bools:
-    # A tenth of slack, since a moving target is not scanned at exactly even times.
-    reach = 0.55 * scan_s
-    return np.searchsorted(times, seconds - reach) < np.searchsorted(times, seconds + reach)
+def _usual_codes(scans: Scans, count: int, vfr_codes: tuple[int, ...]) -> tuple[Floats, Bools]:
+    """Each track's commonest Mode A code, and whether most of its codes are VFR codes."""
+    votes = np.isin(scans.squawk, vfr_codes) - np.isfinite(scans.squawk) / 2
+    return commonest(scans.track, scans.squawk, count), np.bincount(scans.track, votes, count) > 0
 
 
-def _usual_code(squawks: Floats, vfr_codes: tuple[int, ...]) -> tuple[float, bool]:
-    """The commonest Mode A code, and whether most are VFR codes."""
-    codes, counts = np.unique(squawks[np.isfinite(squawks)], return_counts=True)
-    if not len(codes):
-        return np.nan, False
-    visual = sum(count for code, count in zip(codes, counts, strict=True) if code in vfr_codes)
-    return float(codes[counts.argmax()]), bool(2 * visual > counts.sum())
+def commonest(group: Ints, codes: Floats, groups: int) -> Floats:
+    """The commonest code in each group, or NaN if it has none."""
+    uses = pd.DataFrame({"group": group, "code": codes}).groupby(["group", "code"]).size()
+    best = uses.sort_values(kind="stable").reset_index().drop_duplicates("group", keep="last")
+    return np.asarray(best.set_index("group")["code"].reindex(range(groups)), dtype=np.float64)
 
 
 def is_discrete(squawk: Array) -> Bools:

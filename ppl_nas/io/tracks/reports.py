@@ -32,7 +32,7 @@ _SENSOR = (
 
 
 def read_tracks(
-    table: TableInput,
+    table: TableInput | Sequence[TableInput],
     *,
     sensors: TableInput | Sequence[Sensor] | None = None,
     columns: Mapping[str, str] | None = None,
@@ -40,34 +40,40 @@ def read_tracks(
 ) -> Recording:
     """Read OpenSky state vectors, a table of the traffic package, named columns, or radar reports.
 
-    Radar reports need ``sensors``. ``columns`` maps our names, which carry the unit, to the
-    file's headers: ``{"alt_m": "height"}``. Rows may come in any order. Nothing is cleaned here.
+    Several tables make one recording, and rows may come in any order. Radar reports need
+    ``sensors``. ``columns`` maps our names, which carry the unit, to the file's headers:
+    ``{"alt_m": "height"}``. Nothing is cleaned here.
     """
-    sensor_source = None
+    tables = list(table) if isinstance(table, list | tuple) else [table]
+    sources: dict[int, Source] = {}
     if isinstance(sensors, str | os.PathLike | pd.DataFrame):
-        sensors, sensor_source = _read_sensors(sensors, None)
-    with naming(table):
-        header = read_header(table, options=options)
-        if not sensors and layouts.is_radar([*header, *(columns or ())]):
-            raise InputError("holds radar reports; say where the radars are with --sensors FILE")
-        quantities = layouts.RADAR if sensors else layouts.POSITIONS
-        layout = {} if sensors else layouts.known_layout(header)
-        found = layouts.find_columns(header, quantities, columns or {}, layout)
-        source = None
+        sensors, sources[len(tables)] = _read_sensors(sensors, None)
+    radars = tuple(sensors or ())
 
-        def frames() -> Iterator[pd.DataFrame]:
-            nonlocal source
-            wanted = [item.column for item in found.values()]
-            for chunk in iter_table(table, wanted, options=options, chunk_rows=CHUNK_ROWS):
-                source = chunk.source
-                frame = _in_our_units(chunk, found)
-                if sensors:
-                    _check_radar(chunk, frame, found, [sensor.name for sensor in sensors])
-                yield frame
+    def frames() -> Iterator[pd.DataFrame]:
+        for number, one in enumerate(tables):
+            with naming(one):
+                found = _find(read_header(one, options=options), bool(radars), columns or {})
+                wanted = [item.column for item in found.values()]
+                for chunk in iter_table(one, wanted, options=options, chunk_rows=CHUNK_ROWS):
+                    sources[number], frame = chunk.source, _in_our_units(chunk, found)
+                    if radars:
+                        _check_radar(chunk, frame, found, [radar.name for radar in radars])
+                    yield frame
 
-        recording = Recording(frames(), sensors=sensors or (), sensor_source=sensor_source)
-    recording.source = source
-    return recording
+    def in_order() -> Iterator[Source]:
+        yield from (sources[number] for number in sorted(sources))
+
+    with naming(tables[0]) if len(tables) == 1 else nullcontext():
+        return Recording(frames(), sensors=radars, sources=in_order())
+
+
+def _find(header: Sequence[str], radar: bool, columns: Mapping[str, str]) -> dict[str, Found]:
+    if radar:
+        return layouts.find_columns(header, layouts.RADAR, columns)
+    if layouts.is_radar([*header, *columns]):
+        raise InputError("holds radar reports; say where the radars are with --sensors FILE")
+    return layouts.find_columns(header, layouts.POSITIONS, columns, layouts.known_layout(header))
 
 
 def read_sensors(table: TableInput, *, options: TableOptions | None = None) -> tuple[Sensor, ...]:

@@ -17,7 +17,7 @@ from ppl_nas.surveillance.radar.plots import Plots, track_plots
 from ppl_nas.surveillance.radar.velocity import DISCOUNT_S, global_velocity, local_velocity
 from ppl_nas.surveillance.scans import Ledger, Scans, bounds
 from ppl_nas.surveillance.settings import TrackSettings
-from ppl_nas.surveillance.tracks import is_discrete
+from ppl_nas.surveillance.tracks import commonest, is_discrete
 
 # A global track this young, once fused, is taken to have been the same aircraft from its start.
 YOUNG_S = 60.0
@@ -118,11 +118,10 @@ class _Fusion:
 
 def _names(aircraft: Ints, codes: Floats) -> tuple[str, ...]:
     """An aircraft's usual code, with a number where the code is shared or was used before."""
-    uses = pd.DataFrame({"aircraft": aircraft, "code": codes}).value_counts()
-    usual = uses.reset_index().drop_duplicates("aircraft").sort_values("aircraft")["code"]
+    usual = commonest(aircraft, codes, aircraft.max(initial=-1) + 1)
     seen: Counter[float] = Counter()
     names = []
-    for code, discrete in zip(usual, is_discrete(usual.to_numpy()), strict=True):
+    for code, discrete in zip(usual, is_discrete(usual), strict=True):
         seen[code] += 1
         names.append(f"{code:04.0f}" + ("" if discrete and seen[code] == 1 else f"#{seen[code]}"))
     return tuple(names)

@@ -89,7 +89,7 @@ def _alpha_smoothed(
 def global_velocity(
     velocity: Velocity, time_s: Floats, rows: Ints, others: Ints
 ) -> tuple[Floats, Floats]:
-    """Heading and speed at each report, from it and the ``others`` of its aircraft paired with it."""
+    """Heading and speed at each report, from it and the ``others`` that are paired with it."""
     own = np.arange(len(time_s))
     rows, others = np.append(own, rows), np.append(own, others)
     lag_s = velocity.time_s[others] - time_s[rows]

@@ -1,0 +1,289 @@
+"""An encounter model from a recording."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Literal, get_args
+
+import numpy as np
+
+from ppl_nas.core.cluster import Cluster
+from ppl_nas.core.constraints import Constraints
+from ppl_nas.core.counts import CountTable
+from ppl_nas.core.counts_sequences import SequenceCounts
+from ppl_nas.core.errors import InputError, unknown, warn
+from ppl_nas.core.networks import Family, next_name
+from ppl_nas.core.provenance import Source
+from ppl_nas.inference.structure import Structure, search_structure
+from ppl_nas.io.encounters import write_encounter_model
+from ppl_nas.io.encounters.catalogue import as_encounter_model
+from ppl_nas.io.files import PathLike
+from ppl_nas.models.encounters import EncounterModel, Variable
+from ppl_nas.models.tracks import Geography
+from ppl_nas.studies.learning.networks import (
+    Candidate,
+    LearnedNetwork,
+    as_constraints,
+    constraint_settings,
+)
+from ppl_nas.studies.result import Result
+from ppl_nas.studies.surveillance.traffic import Pass, TracksInput, Traffic
+from ppl_nas.studies.surveillance.variables import (
+    TEMPORAL_LAYERS,
+    correlated_binning,
+    single_binning,
+)
+from ppl_nas.surveillance.counting import Binning
+from ppl_nas.surveillance.settings import TrackSettings
+
+Kind = Literal["correlated", "single"]
+ModelInput = EncounterModel | PathLike
+Families = tuple[Family, ...]
+
+# A transition table is drawn from every second, so a smaller share of it does the same harm.
+THIN_SHARE = {"initial": 0.05, "transition": 0.01}
+
+
+@dataclass(frozen=True)
+class HeldOutScore:
+    """Mean log probabilities, in nats, of a fifth of the flights under fits to the others.
+
+    ``independent`` has no edges, except from each dynamic variable to its own next value.
+    """
+
+    fitted: float
+    independent: float
+    observations: int
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FitResult(Result):
+    """A model, with the evidence behind it. The mappings have the keys initial and transition.
+
+    ``prior_share`` is the largest share of any table's probability, over the rows that occur, that
+    comes from the Dirichlet prior and not from counts. ``histograms`` counts the data's bins.
+    """
+
+    model: EncounterModel
+    initial: LearnedNetwork
+    transition: LearnedNetwork | None
+    held_out: Mapping[str, HeldOutScore]
+    prior_share: Mapping[str, float]
+    histograms: Mapping[str, tuple[int, ...]]
+    traffic: Traffic
+
+    def write(self, path: PathLike) -> None:
+        """Write the model in MIT's format."""
+        write_encounter_model(self.model, path)
+
+    def _figures(self) -> Mapping[str, object]:
+        return {
+            "score_initial": self.initial.structure.score,
+            "score_transition": self.transition and self.transition.structure.score,
+            "initial": self.initial._figures(),
+            "transition": self.transition and self.transition._figures(),
+            "resample_rates": {n: self.model.variable(n).resample_rate for n in self.model.dynamic},
+            "held_out": {part: asdict(score) for part, score in self.held_out.items()},
+            "prior_share": self.prior_share,
+            **self.traffic._figures(),
+        }
+
+    def _describe(self) -> str:
+        lines = self.traffic._describe(pairs="hmd" in self.model.names)
+        for part, network in (("initial", self.initial), ("transition", self.transition)):
+            lines += network._describe(f"{part.capitalize()} network") if network else []
+            if score := self.held_out.get(part):
+                lines += [
+                    f"  Held out: {score.fitted:.3f} nats an observation, against "
+                    f"{score.independent:.3f} if independent ({score.observations:,} observations)",
+                    "",
+                ]
+        return "\n".join(lines).rstrip()
+
+
+def fit_encounter_model(
+    tracks: TracksInput,
+    *,
+    kind: Kind | None = None,
+    bins: ModelInput | None = None,
+    structure: ModelInput | None = None,
+    prior: ModelInput | None = None,
+    prior_weight: float = 1.0,
+    fixed: Mapping[str, int] | None = None,
+    constraints: Constraints | PathLike | None = None,
+    max_parents: int | None = None,
+    alpha: float = 1.0,
+    geography: Geography | None = None,
+    settings: TrackSettings | None = None,
+    cluster: Cluster | None = None,
+) -> FitResult:
+    """Fit a ``"correlated"`` model to the encounters, or a ``"single"`` one to all flights.
+
+    By default the model is correlated and its structure is learned. An existing model can lend its
+    ``bins``; or its bins and ``structure``; or, as ``prior``, also its counts times
+    ``prior_weight``. ``fixed`` gives the bins of its variables that tracks do not show.
+    """
+    if not 0 < alpha < math.inf or not 0 < prior_weight < math.inf:
+        raise InputError("alpha and prior_weight must be positive and finite")
+    lender = _lender(bins, structure, prior)
+    learned = structure is None and prior is None
+    if not learned and (constraints, max_parents) != (None, None):
+        raise InputError("constraints are for a learned structure, but this one is given")
+    if prior is None and prior_weight != 1:
+        raise InputError("prior_weight needs a prior")
+    binning = _binning(kind, lender, geography, dict(fixed or {}))
+    limits = _limits(as_constraints(constraints, max_parents), binning) if learned else None
+    if lender and prior is not None:
+        lender._require_counts("a prior")
+    weight = 0.0 if prior is None else prior_weight
+
+    done = Pass(tracks, geography, settings, binning, cluster)
+    counts = done.counts(binning)
+    total = counts.training + counts.held_out
+    networks, held_out, shares, doubts = {}, {}, {}, list(done.doubts)
+    for part in ("initial", "transition") if binning.dynamic else ("initial",):
+        children = binning.bins if part == "initial" else map(next_name, binning.dynamic)
+        fit = _fitter(getattr(lender, part, ()), weight, limits, list(children), alpha)
+        table: CountTable = getattr(total, part)
+        families = fit(table)
+        networks[part] = _network(families, table, alpha)
+        training, testing = getattr(counts.training, part), getattr(counts.held_out, part)
+        if training.total and testing.total:
+            held_out[part] = _held_out(fit(training), testing, alpha)
+        shares[part], thinnest = max((_prior_share(f, alpha), f.variable) for f in families)
+        if shares[part] > THIN_SHARE[part]:
+            doubts.append(
+                f"the data are too thin for the {part} network: with {table.total:,.0f} "
+                f"observations, {shares[part]:.1%} of the probability of {thinnest} comes from "
+                "the uniform prior; add data, use fewer parents, or give a model as the prior"
+            )
+    for doubt in doubts:
+        warn(doubt)
+
+    choices = {
+        "kind": "correlated" if binning.correlated else "single",
+        "structure": "learned" if learned else "given",
+        "prior_weight": weight,
+        "alpha": alpha,
+        "fixed": binning.fixed,
+        **(constraint_settings(limits) if limits else {}),
+    }
+    # Bins and a graph are no data, so they do not pass on a notice about their model's counts.
+    lent = lender.source if lender else None
+    lent = replace(lent, notice=None) if lent and prior is None else lent
+    provenance = done.provenance(choices, lent, limits.source if limits else None)
+    model = EncounterModel(
+        _with_rates(binning, total, lender, weight),
+        networks["initial"].structure.families,
+        networks["transition"].structure.families if binning.dynamic else (),
+        alpha=alpha,
+        source=Source("fitted model", notice=" ".join(provenance.notices) or None),
+    )
+    return FitResult(
+        provenance=provenance,
+        warnings=tuple(doubts),
+        model=model,
+        initial=networks["initial"],
+        transition=networks.get("transition"),
+        held_out=held_out,
+        prior_share=shares,
+        histograms={n: tuple(map(int, total.initial.family(n).table)) for n in binning.bins},
+        traffic=done.traffic,
+    )
+
+
+def _lender(*choices: ModelInput | None) -> EncounterModel | None:
+    given = [choice for choice in choices if choice is not None]
+    if len(given) > 1:
+        raise InputError("give one of bins, structure and prior; each includes those before it")
+    model = as_encounter_model(given[0]) if given else None
+    if model and model.reverse_time:
+        raise InputError("the model steps back in time, and only forward steps are counted")
+    return model
+
+
+def _binning(
+    kind: Kind | None,
+    lender: EncounterModel | None,
+    geography: Geography | None,
+    fixed: Mapping[str, int],
+) -> Binning:
+    if kind is not None and kind not in get_args(Kind):
+        raise unknown("kind of model", kind, get_args(Kind))
+    if lender is None:
+        with_airspace = geography is not None and geography.has_classes
+        usual = single_binning(with_airspace) if kind == "single" else correlated_binning()
+        return replace(usual, fixed=fixed)
+    if kind is not None and ("hmd" in lender.names) != (kind == "correlated"):
+        raise InputError(f"a {kind} model was asked for, but {lender!r} is of the other kind")
+    return Binning(lender.variables, lender.dynamic, fixed)
+
+
+def _limits(given: Constraints, binning: Binning) -> Constraints:
+    """By default the report's temporal layers, and each rate depends on its own last value."""
+    given._check_names([*binning.bins, *map(next_name, binning.dynamic)])
+    layers = [[name for name in layer if name in binning.bins] for layer in TEMPORAL_LAYERS]
+    own = [(name, next_name(name)) for name in binning.dynamic if given.max_parents]
+    own = [edge for edge in own if edge not in (*given.forbidden, *given.required)]
+    layers = [layer for layer in layers if layer]
+    return replace(given, layers=given.layers or layers, required=[*given.required, *own])
+
+
+def _fitter(
+    lent: Families, weight: float, limits: Constraints | None, children: Sequence[str], alpha: float
+) -> Callable[[CountTable], Families]:
+    def fit(table: CountTable) -> Families:
+        if limits is None:
+            return table.added_to(replace(family, table=family.table * weight) for family in lent)
+        own = limits._within(table.names, children)
+        return search_structure(table, constraints=own, children=children, alpha=alpha).families
+
+    return fit
+
+
+def _independent(families: Families) -> Families:
+    return tuple(
+        family.with_parents([p for p in family.parents if next_name(p) == family.variable])
+        for family in families
+    )
+
+
+def _network(families: Families, table: CountTable, alpha: float) -> LearnedNetwork:
+    graphs = {"fitted": families, "independent": _independent(families)}
+    scored = {name: Structure._of(own, table.states, "k2", alpha) for name, own in graphs.items()}
+    candidates = tuple(Candidate._of(name, own) for name, own in scored.items())
+    return LearnedNetwork(scored["fitted"], table.total, candidates)
+
+
+def _held_out(families: Families, testing: CountTable, alpha: float) -> HeldOutScore:
+    def score(own: Families) -> float:
+        terms = (
+            testing.family(f.variable, f.parents).table * np.log(f.with_prior(alpha).table)
+            for f in own
+        )
+        return math.fsum(term.sum() for term in terms) / testing.total
+
+    return HeldOutScore(score(families), score(_independent(families)), int(testing.total))
+
+
+def _prior_share(family: Family, alpha: float) -> float:
+    counts, prior = family.rows.sum(axis=1), alpha * family.bins
+    return float((counts * prior / (counts + prior)).sum() / counts.sum()) if counts.any() else 1.0
+
+
+def _with_rates(
+    binning: Binning, counts: SequenceCounts, lender: EncounterModel | None, weight: float
+) -> tuple[Variable, ...]:
+    """Each resample rate from the data and from the prior, weighted by their numbers of steps."""
+    prior_steps = (
+        weight * max((f.table.sum() for f in lender.transition), default=0) if lender else 0
+    )
+    variables = []
+    for variable in binning.variables:
+        moves = counts.moves.get(variable.name)
+        steps = counts.transition.total if moves and moves.moved + moves.stayed else 0
+        rate = (moves.resample_rate if moves else 0) * steps + variable.resample_rate * prior_steps
+        variables.append(
+            replace(variable, resample_rate=float(rate / ((steps + prior_steps) or 1)))
+        )
+    return tuple(variables)

@@ -1,0 +1,184 @@
+"""A model set against a recording (ATC-344, section 4.3)."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ppl_nas.core.arrays import Array, Floats
+from ppl_nas.core.cluster import Cluster
+from ppl_nas.core.errors import require_count, warn
+from ppl_nas.core.estimates import Probability
+from ppl_nas.core.seeding import derive_seed, resolve_seed
+from ppl_nas.io.encounters.catalogue import as_encounter_model
+from ppl_nas.io.files import PathLike
+from ppl_nas.models.encounters import EncounterModel, Variable
+from ppl_nas.models.tracks import Geography
+from ppl_nas.studies.encounters.sampling import sample_encounters
+from ppl_nas.studies.result import Result
+from ppl_nas.studies.surveillance.traffic import Pass, TracksInput, Traffic
+from ppl_nas.surveillance.counting import Binning
+from ppl_nas.surveillance.settings import TrackSettings
+
+RESAMPLES = 1_999
+FEW_OBSERVATIONS = 100
+
+
+@dataclass(frozen=True)
+class HistogramComparison:
+    """The share of each bin in the data and in the model.
+
+    ``distance`` is the total variation, from 0 to 1. ``chance_distance`` is its mean, and
+    ``p_value`` the chance of as large a one, if both samples had one distribution. Those two are
+    NaN for single-aircraft states, which are not independent of each other.
+    """
+
+    variable: Variable
+    data: tuple[float, ...]
+    model: tuple[float, ...]
+    distance: float
+    chance_distance: float
+    p_value: float
+
+
+@dataclass(frozen=True)
+class RateComparison:
+    """A share of encounters that is not among the model's variables. The test is Fisher's."""
+
+    data: Probability
+    model: Probability
+    p_value: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ValidationResult(Result):
+    """``rates`` has ``crossing`` and ``slow_closure``; it is empty for a single-aircraft model."""
+
+    observations: int
+    histograms: Mapping[str, HistogramComparison]
+    rates: Mapping[str, RateComparison]
+    traffic: Traffic
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each bin of each variable, with its share in the data and in the model."""
+        rows = [
+            (name, number, *shares)
+            for name, both in self.histograms.items()
+            for number, shares in enumerate(zip(both.data, both.model, strict=True), start=1)
+        ]
+        return pd.DataFrame(rows, columns=["variable", "bin", "data", "model"])
+
+    def _figures(self) -> Mapping[str, object]:
+        histograms = {
+            name: vars(both) | {"variable": name, "boundaries": both.variable.edges}
+            for name, both in self.histograms.items()
+        }
+        return {
+            "observations": self.observations,
+            "histograms": list(histograms.values()),
+            **{name: vars(both) for name, both in self.rates.items()},
+            **self.traffic._figures(),
+        }
+
+    def _describe(self) -> str:
+        lines = self.traffic._describe(pairs=bool(self.rates))
+        lines.append(f"Histograms of {self.observations:,} observations against the model's:")
+        lines.append(f"  {'':<10}{'Distance':>9}" + f"{'By chance':>11}{'p':>8}" * bool(self.rates))
+        for name, both in self.histograms.items():
+            test = f"{both.chance_distance:>11.3f}{both.p_value:>8.4f}" if self.rates else ""
+            lines.append(f"  {name:<10}{both.distance:>9.3f}{test}")
+        lines += [
+            f"{name.replace('_', ' ').capitalize()}: {rate.data} in the data, "
+            f"{rate.model} in the model (p = {rate.p_value:.2g})"
+            for name, rate in self.rates.items()
+        ]
+        return "\n".join(lines)
+
+
+def validate_encounter_model(
+    model: EncounterModel | PathLike,
+    tracks: TracksInput,
+    *,
+    n: int = 100_000,
+    fixed: Mapping[str, int] | None = None,
+    geography: Geography | None = None,
+    settings: TrackSettings | None = None,
+    cluster: Cluster | None = None,
+    seed: int | None = None,
+) -> ValidationResult:
+    """Compare ``n`` samples of a model with the encounters, or the flights, of a recording.
+
+    ``fixed`` gives the bins of variables that the tracks do not show. The model is conditioned on
+    them, and they are not compared.
+    """
+    require_count("n", n)
+    model, seed, fixed = as_encounter_model(model), resolve_seed(seed), dict(fixed or {})
+    binning = Binning(model.variables, (), fixed)
+    done = Pass(tracks, geography, settings, binning, cluster)
+    counts = done.counts(binning)
+    observed = counts.training.initial + counts.held_out.initial
+    sample = sample_encounters(model, n, given=fixed or None, seed=seed)
+    random = np.random.default_rng(derive_seed(seed, 0, 0)) if binning.correlated else None
+    histograms = {
+        v.name: _compare(
+            v,
+            observed.family(v.name).table,
+            np.bincount(sample.bins.values[v.name] - 1, minlength=v.bins),
+            random,
+        )
+        for v in model.variables
+        if v.name not in fixed
+    }
+    table, outcomes = done.survey.encounters.table, sample.features.values
+    rates = {
+        name: _compare_rates(table[name].to_numpy(), outcomes[name])
+        for name in ("crossing", "slow_closure")
+        if name in outcomes
+    }
+    doubts = [*done.doubts, *sample.warnings]
+    if observed.total < FEW_OBSERVATIONS:
+        doubts.append(f"with {observed.total:.0f} observations, only a gross misfit would show")
+    for doubt in doubts:
+        warn(doubt)
+    choices = {"n": n, "alpha": model.alpha, "fixed": fixed}
+    return ValidationResult(
+        provenance=done.provenance(choices, model.source, seed=seed),
+        warnings=tuple(doubts),
+        observations=int(observed.total),
+        histograms=histograms,
+        rates=rates,
+        traffic=done.traffic,
+    )
+
+
+def _distance(one: Array, other: Array) -> Floats:
+    shares = [counts / counts.sum(axis=-1, keepdims=True) for counts in (one, other)]
+    return np.asarray(np.abs(shares[0] - shares[1]).sum(axis=-1) / 2)
+
+
+def _compare(
+    variable: Variable, data: Array, model: Array, random: np.random.Generator | None
+) -> HistogramComparison:
+    distance, by_chance, p_value = float(_distance(data, model)), math.nan, math.nan
+    if random is not None:
+        # A permutation test: the two samples are pooled, and dealt out again.
+        pooled = (data + model).astype(np.int64)
+        dealt = random.multivariate_hypergeometric(pooled, int(data.sum()), RESAMPLES)
+        distances = _distance(dealt, pooled - dealt)
+        by_chance = float(distances.mean())
+        p_value = (1 + int((distances >= distance - 1e-12).sum())) / (RESAMPLES + 1)
+    shares = [tuple((counts / counts.sum()).tolist()) for counts in (data, model)]
+    return HistogramComparison(variable, shares[0], shares[1], distance, by_chance, p_value)
+
+
+def _compare_rates(data: Array, model: Array) -> RateComparison:
+    from scipy.stats import fisher_exact
+
+    def share(flags: Array) -> Probability:
+        mean = float(flags.mean())
+        return Probability(mean, math.sqrt(mean * (1 - mean) / len(flags)), len(flags))
+
+    table = [[flags.sum(), len(flags) - flags.sum()] for flags in (data, model)]
+    return RateComparison(share(data), share(model), float(fisher_exact(table).pvalue))
