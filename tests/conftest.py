@@ -1,6 +1,7 @@
 """Fixtures that all tests share."""
 
 import json
+import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -61,3 +62,30 @@ def cli(capsys):
         return Outcome(stop.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def cor_v1(reference_data):
+    """MIT's correlated encounter model."""
+    from ppl_nas.io.encounters import read_encounter_model
+
+    return read_encounter_model(reference_data / "encounter-models" / "cor_v1.txt")
+
+
+@pytest.fixture(scope="session")
+def illustrative():
+    """The shipped stand-in for it."""
+    from ppl_nas.io.encounters import read_encounter_model
+
+    return read_encounter_model("illustrative")
+
+
+@pytest.fixture(scope="session")
+def agree():
+    """Whether two estimates, or one and an exact value, are within four standard errors."""
+
+    def check(first, second):
+        errors = [getattr(own, "standard_error", 0.0) for own in (first, second)]
+        return abs(float(first) - float(second)) <= 4 * math.hypot(*errors)
+
+    return check

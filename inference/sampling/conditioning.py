@@ -34,8 +34,7 @@ def state_probabilities(name: str, choice: Any, states: Sequence[Hashable]) -> F
         raise InputError(
             f"a distribution for {name} needs {len(states)} probabilities that sum to one"
         )
-    vector = vector / vector.sum()
-    return vector
+    return np.asarray(vector / vector.sum())
 
 
 def distributions_of(choices: Mapping[str, Any] | None, states: States) -> dict[str, Floats]:

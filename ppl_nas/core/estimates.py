@@ -1,7 +1,7 @@
 """Monte Carlo estimates, and running sums that give them in constant memory."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Self
@@ -90,20 +90,34 @@ class Tally:
     count: int
     means: Floats
     comoments: Floats
+    squares: Floats
     self_normalised: bool
 
     @classmethod
-    def of(cls, values: Mapping[str, Array], weights: Floats, *, self_normalised: bool) -> Self:
-        """Tally one batch."""
+    def of(
+        cls,
+        values: Mapping[str, Array],
+        weights: Floats,
+        *,
+        self_normalised: bool,
+        strata: Sequence[int] = (),
+    ) -> Self:
+        """Tally one batch.
+
+        ``strata`` gives the rows at which a new stratum starts, if their sizes were fixed and
+        not drawn. Only the spread within each then counts as error.
+        """
         terms = np.empty((len(values) + 1, len(weights)))
         terms[0] = weights
         for row, column in zip(terms[1:], values.values(), strict=True):
             np.multiply(column, weights, out=row)
-        means = terms.mean(axis=1)
-        terms -= means[:, None]
         # einsum sums in a fixed order; BLAS would make the last digits depend on the thread count.
+        means, squares = terms.mean(axis=1), np.einsum("in,in->i", terms, terms)
+        for stratum in np.split(terms, list(strata), axis=1):
+            size = stratum.shape[1]
+            stratum -= (stratum.mean(axis=1) if size > 1 else means)[:, None]
         comoments = np.einsum("in,jn->ij", terms, terms)
-        return cls(tuple(values), len(weights), means, comoments, self_normalised)
+        return cls(tuple(values), len(weights), means, comoments, squares, self_normalised)
 
     def __add__(self, other: "Tally") -> "Tally":
         if (self.names, self.self_normalised) != (other.names, other.self_normalised):
@@ -113,7 +127,8 @@ class Tally:
         between = np.outer(shift, shift) * (self.count * other.count / count)
         means = self.means + shift * (other.count / count)
         comoments = self.comoments + other.comoments + between
-        return Tally(self.names, count, means, comoments, self.self_normalised)
+        squares = self.squares + other.squares
+        return Tally(self.names, count, means, comoments, squares, self.self_normalised)
 
     def mean(self, name: str) -> Estimate:
         """The weighted mean of a quantity."""
@@ -135,8 +150,7 @@ class Tally:
     def effective_size(self, name: str | None = None) -> float:
         """(Σw)² / Σw²; for a named quantity the same of w·x, its effective number of events."""
         row = 0 if name is None else self._row(name)
-        total = self.means[row] * self.count
-        squares = self.comoments[row, row] + total * self.means[row]
+        total, squares = self.means[row] * self.count, self.squares[row]
         return float(total * total / squares) if squares > 0 else 0.0
 
     def _row(self, name: str) -> int:

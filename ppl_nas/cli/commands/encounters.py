@@ -183,7 +183,7 @@ def risk(
         str | None,
         typer.Option(
             metavar="NAME|FILE.py:OBJECT",
-            help="The avoidance logic: none, tcas-like (a reference, not certified TCAS), or yours.",
+            help="none, tcas-like (a reference logic, not certified TCAS), or your own.",
         ),
     ] = None,
     altimetry_sd: Annotated[float | None, _number("Altimeter bias in ft (50).")] = None,

@@ -23,7 +23,8 @@ from ppl_nas.studies.encounters.tilts import Feature, features_of, prior_factors
 
 DEFENSIVE_SHARE = 0.1
 REGIONS = ((True, True), (True, False), (False, True), (False, False))
-PRIOR_CHANCES = (1.0, 0.1, 0.1, 0.01)
+PRIOR_CHANCES = (1.0, 0.2, 0.005, 0.002)
+LEAST_DOUBT = 0.1
 
 Tilts = list[list[Floats]]
 """By region and feature, the factor of each class."""
@@ -51,6 +52,10 @@ class AdaptiveSampler:
         self._shares = np.append((1 - DEFENSIVE_SHARE) * masses / masses.sum(), DEFENSIVE_SHARE)
         self._gain = (1 - DEFENSIVE_SHARE) / masses.sum()
 
+    def __reduce__(self) -> tuple[type, tuple[ModelSampler, Tilts]]:
+        # The tilted tables run to megabytes; a worker rebuilds them faster than it receives them.
+        return AdaptiveSampler, (self.base, self.tilts)
+
     def _component(self, factors: Sequence[Floats]) -> _Component:
         by_bin, cells = [], []
         for feature, factor in zip(self._features, factors, strict=True):
@@ -72,11 +77,11 @@ class AdaptiveSampler:
     def draw_with_classes(self, batch: Batch) -> tuple[Drawn, Ints]:
         """The batch, and each encounter's class by feature."""
         rng, n, process = np.random.default_rng(batch.seed), batch.size, self.base.process
-        origin = rng.choice(len(self._shares), n, p=self._shares)
+        # Systematic allocation: each component gets its share of the batch to within one draw.
+        starts = np.floor(np.cumsum(self._shares[:-1]) * n + rng.random()).astype(int).tolist()
         codes = {name: np.empty(n, dtype=np.int64) for name in process.model.names}
         cells = np.empty((len(self._features), n), dtype=np.int64)
-        for index, component in enumerate(self._components):
-            rows = np.flatnonzero(origin == index)
+        for component, rows in zip(self._components, np.split(np.arange(n), starts), strict=True):
             own, _ = component.bins.draw(len(rows), rng)
             for name in codes:
                 codes[name][rows] = own[name]
@@ -99,7 +104,8 @@ class AdaptiveSampler:
         )
         log_weights = -np.log(DEFENSIVE_SHARE + self._gain * favour)
         flights = process.realise(codes, rng, known)
-        return Drawn(flights.values, log_weights, flights.states, flights), classes
+        drawn = Drawn(flights.values, log_weights, flights.states, flights, strata=tuple(starts))
+        return drawn, classes
 
 
 def _fit(features: Sequence[Feature], classes: Ints, events: Floats) -> Tilts:
@@ -108,7 +114,9 @@ def _fit(features: Sequence[Feature], classes: Ints, events: Floats) -> Tilts:
         rows = ((classes[0] == 0) == near) & ((classes[1] == 0) == level)
         priors = prior_factors(features, near, level)
         scale, factors = fit_factors(list(classes[:, rows]), events[rows], priors, chance)
-        factors[0] = factors[0] * scale
+        # A region's share is fixed, so one in which the event is certain needs few draws.
+        doubt = max(1 - (events[rows].mean() if rows.any() else chance), LEAST_DOUBT)
+        factors[0] = factors[0] * scale * doubt
         tilts.append([np.sqrt(factor) for factor in factors])
     return tilts
 
@@ -117,7 +125,7 @@ def event_scores(outcomes: dict[str, Floats]) -> Floats:
     """1 for an NMAC, and a little for a near miss, from which tuning learns before it sees any."""
 
     def score(suffix: str) -> Floats:
-        near_miss = 0.3 / np.maximum(outcomes[f"closeness{suffix}"], 1.0) ** 8
+        near_miss = 0.1 / np.maximum(outcomes[f"closeness{suffix}"], 1.0) ** 8
         return np.where(outcomes[f"nmac{suffix}"], 1.0, near_miss)
 
     if "nmac_one" not in outcomes:

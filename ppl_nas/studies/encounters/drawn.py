@@ -21,6 +21,8 @@ class Drawn:
     flights: Flights | None = None
     durations: Ints | None = None
     """Given for recorded encounters, which differ in length and have their own lead-in."""
+    strata: tuple[int, ...] = ()
+    """The rows at which a new stratum of fixed size starts."""
 
     def __len__(self) -> int:
         return len(self.log_weights)

@@ -111,7 +111,8 @@ class Job:
         drawn = self.sampler.draw(batch)
         outcomes, weights = self.outcomes(drawn, batch), np.exp(drawn.log_weights)
         events = {name: column for name, column in outcomes.items() if column.dtype == bool}
-        tally = Tally.of(events, weights, self_normalised=self.sampler.self_normalised)
+        normalised = self.sampler.self_normalised
+        tally = Tally.of(events, weights, self_normalised=normalised, strata=drawn.strata)
         severity = np.where(weights > 0, _severity(outcomes), np.inf)
         kept = min(WORST_KEPT, int(np.count_nonzero(weights)))
         rows = np.argpartition(severity, max(kept - 1, 0))[:kept]
@@ -136,7 +137,8 @@ class Job:
         drawn, classes = self.sampler.draw_with_classes(batch)
         outcomes = self.outcomes(drawn, batch)
         events = {name: column for name, column in outcomes.items() if name.startswith("nmac")}
-        tally = Tally.of(events, np.exp(drawn.log_weights), self_normalised=False)
+        weights = np.exp(drawn.log_weights)
+        tally = Tally.of(events, weights, self_normalised=False, strata=drawn.strata)
         return classes, event_scores(outcomes), tally
 
     def replay(self, batch: Batch, row: int) -> "pd.DataFrame":

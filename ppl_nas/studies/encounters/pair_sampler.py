@@ -170,7 +170,7 @@ def _passing(states: Floats, across: Floats) -> tuple[Floats, Floats, Floats]:
     speed = np.maximum(np.hypot(velocity[:, NORTH], velocity[:, EAST]), 1e-9)
     offset = np.column_stack([velocity[:, EAST], -velocity[:, NORTH]]) * (across / speed)[:, None]
     curving = np.einsum("ij,ij->i", offset, (before + after)[:, :ALTITUDE])
-    # Turning aircraft can pass several times; only the closest pass counts, or it would count twice.
+    # Turning aircraft can pass several times; only the closest counts, or it would count twice.
     ranges = np.square(gap[..., :ALTITUDE] + offset[:, None]).sum(axis=-1)
     is_closest = ranges.min(axis=1) >= ranges[:, TCA_S]
     return offset, is_closest * np.maximum(speed + curving / speed, 0.0), velocity

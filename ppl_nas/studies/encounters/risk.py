@@ -184,8 +184,10 @@ def _check_precision(plan: Plan, run: Run, totals: Totals) -> None:
     shift = totals.heaviest_near_miss / (tally.count * tally.means[0])
     if plan.method != "direct" and 0 < 3 * error < shift:
         warn(
-            "the weights cannot be trusted: one near miss weighs so much that, as an NMAC, it "
-            f"would have moved the estimate by {shift / error:.0f} standard errors"
+            "the weights cannot be trusted for NMACs away from closest approach: one near miss "
+            f"weighs {shift / error:.0f} standard errors, so the estimate may be low and its error "
+            "too small; fly more encounters"
+            + (", or use the adaptive method" if plan.method == "importance" else "")
         )
     if plan.relative_error is not None and not run.has_reached(plan.relative_error):
         warn(f"{plan.n:,} encounters did not reach a relative error of {plan.relative_error:g}")

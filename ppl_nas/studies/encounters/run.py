@@ -62,6 +62,7 @@ class Run:
             "count": tally.count,
             "means": tally.means.tolist(),
             "comoments": tally.comoments.tolist(),
+            "squares": tally.squares.tolist(),
             "worst": self.totals.worst,
             "heaviest_near_miss": self.totals.heaviest_near_miss,
             "trace": self.trace,
@@ -70,8 +71,9 @@ class Run:
     @classmethod
     def from_json(cls, plan: Plan, state: dict[str, Any]) -> "Run":
         job = plan.job([[np.array(factor) for factor in region] for region in state["tilts"]])
-        moments = np.array(state["means"]), np.array(state["comoments"])
-        tally = Tally(tuple(state["names"]), state["count"], *moments, job.sampler.self_normalised)
+        means, comoments, squares = (np.array(state[k]) for k in ("means", "comoments", "squares"))
+        names, normalised = tuple(state["names"]), job.sampler.self_normalised
+        tally = Tally(names, state["count"], means, comoments, squares, normalised)
         totals = Totals(tally, state["worst"], state["heaviest_near_miss"])
         spent = state["tuning_draws"]
         done = sum(batch.start < spent + tally.count for batch in plan.batches(spent))

@@ -90,7 +90,6 @@ def features_of(process: Process) -> list[Feature]:
         (["v_1", "v_2"], (), _sum, [0, 200, 300, 400, 600]),
         (["hdot_1", "hdot_2"], (), _gap, [0, 1, 1_000, 2_000, 3_500]),
         (["psidot_1", "psidot_2"], (), _sum, [0, 0.1, 1.5, 4]),
-        (["vdot_1", "vdot_2"], (), _gap, [0, 0.1, 2]),
     ]
     if "L" in model.names and not model.variable("L").edges:
         plan.append((["L"], (), np.abs, range(1, model.variable("L").bins + 1)))
@@ -106,9 +105,18 @@ def prior_factors(features: Sequence[Feature], near: bool, level: bool) -> list[
     """A first guess at how the chance of an NMAC falls off, within one of four regions.
 
     ``near`` and ``level`` say whether the region's hmd and vmd are inside the NMAC limits.
+    Aircraft that nominally pass apart meet only by turning while they close slowly. Such events
+    are too rare to find unaided, and depend little on the nominal miss distances.
     """
     priors = [np.ones(len(feature.floors)) for feature in features]
-    for index, limit, inside, power in ((0, NMAC_RANGE_NM, near, 4), (1, NMAC_HEIGHT_FT, level, 3)):
-        priors[index] = (limit / np.maximum(features[index].floors, limit)) ** power * (not inside)
+    powers = (1.0, 2.5 if near else 1.0)
+    for index, limit, inside in ((0, NMAC_RANGE_NM, near), (1, NMAC_HEIGHT_FT, level)):
+        falling = (limit / np.maximum(features[index].floors, limit)) ** powers[index]
+        priors[index] = falling * (not inside)
         priors[index][0] = inside
+    for index, feature in enumerate(features if not near else ()):
+        if feature.variables == ("beta",):
+            priors[index] = 1 / (1 + (feature.floors / 25) ** 3)
+        elif feature.variables == ("psidot_1", "psidot_2"):
+            priors[index] = 0.3 + feature.floors / 2
     return priors

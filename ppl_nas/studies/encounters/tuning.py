@@ -24,13 +24,16 @@ LEAST_EVENTS = 100
 def relative_error(tally: Tally) -> float:
     """Of the NMAC probability, or of the risk ratio if that is worse.
 
-    It is infinite until enough events are in for a standard error to mean anything.
+    It is infinite until enough events are in for a standard error to mean anything. It is
+    never less than what one more NMAC of ordinary weight would add: a run that has not yet met
+    the rare, heavy ones would otherwise stop early.
     """
     names = [name for name in ("nmac", "nmac_one") if name in tally.names]
     if min(tally.effective_size(name) for name in names) < LEAST_EVENTS:
         return math.inf
     estimates = [tally.mean("nmac"), *(tally.ratio(name, "nmac") for name in names[1:])]
-    return max(estimate.standard_error / estimate.value for estimate in estimates)
+    one_more = 1 / (tally.count * tally.mean(names[-1]).value)
+    return max(one_more, *(estimate.standard_error / estimate.value for estimate in estimates))
 
 
 def _rounds(n: int, seed: int) -> Iterator[list[Batch]]:
@@ -60,7 +63,8 @@ def tune(job: Job, n: int, target: float | None, cluster: Cluster | None) -> tup
         job, spent = replace(job, sampler=sampler), batches[-1].start + batches[-1].size
         if target is not None:
             latest = sum(tallies[1:], tallies[0])
+            # Past a modest size, more tuning buys less than the same draws spent on the estimate.
             needed = latest.count * (relative_error(latest) / target) ** 2
-            if 2 * spent > needed * TUNING_SHARE:
+            if 2 * spent > needed * TUNING_SHARE / 10:
                 break
     return job, spent

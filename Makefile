@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+BENCHMARKS ?= $(sort $(wildcard benchmarks/*_speed.py benchmarks/*_accuracy.py))
+
+# Third-party reference data is not in the repository. Tests that need it skip without it.
+PPL_NAS_REFERENCE_DATA ?= $(abspath $(wildcard ../shared/data))
+export PPL_NAS_REFERENCE_DATA
+
+.PHONY: install demo test lint bench
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[cluster,dev]'
+	touch $@
+
+demo: $(INSTALLED)
+	$(BIN)/ppl-nas demo
+
+test: $(INSTALLED)
+	$(BIN)/pytest --numprocesses auto --dist loadfile
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/python .ci/check_source.py
+
+bench: $(INSTALLED)
+	$(BIN)/pip install --quiet --constraint constraints.txt 'progpy==1.9.*' pyagrum
+	$(BIN)/pip download --quiet --no-deps --dest .venv/paris traffic==2.13
+	set -e; export PPL_NAS_TRAFFIC_WHEEL="$$(ls .venv/paris/traffic-*.whl)"; \
+	for script in $(BENCHMARKS); do echo "== $$script"; $(BIN)/python $$script; done
