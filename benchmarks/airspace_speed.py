@@ -140,8 +140,8 @@ def national_case():
     report("5,000 aircraft, 1,000 samples (one update is 10 s)", large_s, "s", at_most=10)
     report("5,000 aircraft over 500", large_s / small_s, "x", at_most=15)
     code = (
-        f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); import airspace_speed as b\n"
-        "b.predict_airspace(b.national(5000), n=1000, seed=1)"
+        f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r})\n"
+        "import airspace_speed as b; b.predict_airspace(b.national(5000), n=1000, seed=1)"
     )
     report("5,000 aircraft: peak memory of the process", peak_megabytes(code), "MB", at_most=2000)
     report("5,000 aircraft, all following waypoints", seconds(national(5000, routes=True), 1), "s")

@@ -1,4 +1,4 @@
-"""Simulate fixtures/position_reports.csv: a minute of noisy reports from two converging aircraft."""
+"""Simulate fixtures/position_reports.csv: a minute of noisy reports from two aircraft."""
 
 import sys
 

@@ -135,7 +135,8 @@ class _Recorder:
     def __init__(self, n: int, kept: Bools) -> None:
         self.paths: dict[str, Array] = {}
         self._shape = (n, int(kept.sum()))
-        self._kept, self._column = kept, np.cumsum(kept) - kept
+        self._kept = kept
+        self._column: Ints = np.cumsum(kept) - kept
 
     def note(self, index: int, rows: Ints, ends: Bools, values: State) -> None:
         column = self._column[index]

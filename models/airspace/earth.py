@@ -15,7 +15,7 @@ TOLERANCE_NM = 1e-8
 
 
 def chord(distance_nm: float) -> float:
-    """The straight distance between unit vectors that are just under this far apart at sea level."""
+    """The gap between unit vectors that are just under this far apart at sea level."""
     return 2 * math.sin((distance_nm - TOLERANCE_NM) / (2 * EARTH_RADIUS_NM))
 
 

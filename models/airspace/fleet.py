@@ -32,8 +32,8 @@ class Flown:
     """One batch. Row i of ``events`` says what episode i is: kind, aircraft, and the other party.
 
     An episode may come in several pieces. ``moments[time, body]`` are as ``add_moments`` sums
-    them, and ``history[time, entry, body, sample]`` has the seven states, if recorded. The bodies are the
-    aircraft, then the weather cells.
+    them, and ``history[time, entry, body, sample]`` has the seven states, if recorded. The bodies
+    are the aircraft, then the weather cells.
     """
 
     events: Ints
@@ -74,7 +74,8 @@ class Fleet:
         boxes, hulls = np.empty((*shape, WINDOW_STEPS, 2, 4)), np.empty((*shape, 2, 4))
         history = np.empty((len(times), len(SEVEN_STATES) * record, shape[1], shape[0] * LANES))
         moments = np.zeros((int(mapped.sum()), self.bodies, MOMENTS))
-        slots, random, found = np.cumsum(mapped) - 1, np.random.default_rng(seed), []
+        slots, random = np.cumsum(mapped) - 1, np.random.default_rng(seed)
+        found: list[Floats] = []
         for first in range(0, len(times) - 1, WINDOW_STEPS):
             window = times[first : first + WINDOW_STEPS + 1]
             flight_kernel.fly(

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ppl_nas.core.arrays import Floats, Ints
-from ppl_nas.core.compiling import inline_kernel, kernel
+from ppl_nas.core.compiling import kernel
 from ppl_nas.core.units import FT_PER_NM
 from ppl_nas.models.airspace.earth import EARTH_RADIUS_NM
 from ppl_nas.models.airspace.flights import COMMANDS
@@ -25,10 +25,12 @@ TO_SPEED, TO_HEADING, TO_CLIMB, WIND_NORTH, WIND_EAST = range(7 * LANES, 12 * LA
 ALT_ERROR, LEG, LOW_SINCE = range(12 * LANES, 15 * LANES, LANES)
 # Working rows, which follow the entries.
 LEVEL, EXTRA_SPEED, COURSE, CHORD, RISE, EAST, X, Y, Z = range(15 * LANES, 24 * LANES, LANES)
-STORED, WORKING = 15 * LANES, 24 * LANES
+TO_LAT, TO_LON = 24 * LANES, 25 * LANES
+STORED, WORKING = 15 * LANES, 26 * LANES
 
 RADIANS = math.pi / 180
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10))
+_ARCTANGENT = tuple((-1) ** k / (2 * k + 1) for k in range(10))
 
 
 @kernel
@@ -55,6 +57,7 @@ def fly(
     for block in range(blocks.shape[0]):
         for row in range(blocks.shape[1]):
             stored, own, route, dt = blocks[block, row], constants[row], legs[row], 0.0
+            count = waypoint_count[row]
             for i in range(STORED):
                 work[i] = stored[i]
             _read_legs(work, route)
@@ -65,8 +68,7 @@ def fly(
                         for k in range(3):
                             lags[k, 0] = -math.expm1(-dt / own[k])
                             lags[k, 1] = 1 - lags[k, 0] * own[k] / dt
-                    if waypoint_count[row]:
-                        _steer(work, route, waypoint_count[row], max(own[1], dt))
+                    while count and _steer(work, count, max(own[1], dt)):
                         _read_legs(work, route)
                     _respond(work, lags, own[3], own[4], own[5], times[index - 1], dt)
                     _move(work, dt)
@@ -81,65 +83,84 @@ def fly(
                 for i in range(LANES):
                     path[3 * LANES + i] = work[ALT + i]
                 for k in range(history.shape[1]):
+                    kept, entry = history[index, k, row, block * LANES :], work[k * LANES :]
                     for i in range(LANES):
-                        history[index, k, row, block * LANES + i] = work[k * LANES + i]
+                        kept[i] = entry[i]
             for i in range(STORED):
                 stored[i] = work[i]
 
 
-@inline_kernel
+@kernel
+def _series(c: tuple[float, ...], x: float) -> float:
+    """A polynomial of ten terms, grouped so that its products need not wait for each other."""
+    x2 = x * x
+    low = (c[0] + c[1] * x) + x2 * (c[2] + c[3] * x)
+    high = (c[4] + c[5] * x) + x2 * ((c[6] + c[7] * x) + x2 * (c[8] + c[9] * x))
+    return low + x2 * x2 * high
+
+
+@kernel
 def _sin_deg(angle: float) -> float:
     """Taylor's series on a quarter turn either side of zero, which is exact to rounding."""
     halves = np.floor(angle * (1 / 180) + 0.5)
     x = (angle - 180 * halves) * RADIANS
-    x2 = x * x
-    x4 = x2 * x2
-    c = _SINE
-    low = (c[0] + c[1] * x2) + x4 * (c[2] + c[3] * x2)
-    high = (c[4] + c[5] * x2) + x4 * ((c[6] + c[7] * x2) + x4 * (c[8] + c[9] * x2))
-    sine: float = (low + x4 * x4 * high) * (x if halves == 2 * np.floor(halves * 0.5) else -x)
-    return sine
+    return _series(_SINE, x * x) * float(x if halves == 2 * np.floor(halves * 0.5) else -x)
+
+
+@kernel
+def _bearing_deg(north: float, east: float) -> float:
+    """The direction of a unit vector. Halving the angle three times leaves a short series."""
+    t = east / (1 + abs(north))
+    t = t / (1 + math.sqrt(1 + t * t))
+    t = t / (1 + math.sqrt(1 + t * t))
+    angle = _series(_ARCTANGENT, t * t) * t * (8 / RADIANS)
+    return angle if north >= 0 else math.copysign(180.0, east) - angle
 
 
 @kernel
 def _read_legs(work: Floats, route: Floats) -> None:
     for i in range(LANES):
         leg = int(work[LEG + i])
+        work[TO_LAT + i], work[TO_LON + i] = route[leg, 0], route[leg, 1]
         work[LEVEL + i] = route[leg, 2] + work[ALT_ERROR + i]
         work[EXTRA_SPEED + i] = route[leg, 3]
 
 
 @kernel
-def _steer(work: Floats, route: Floats, count: int, lead_s: float) -> None:
+def _steer(work: Floats, count: int, lead_s: float) -> bool:
+    """Head for the waypoint, or pass on to the next. Says whether any lane passed on."""
     for i in range(LANES):
+        lat, to_lat, across = work[LAT + i], work[TO_LAT + i], work[TO_LON + i] - work[LON + i]
+        sine, cosine, to_sine = _sin_deg(lat), _sin_deg(90 - lat), _sin_deg(to_lat)
+        to_cosine = _sin_deg(90 - to_lat)
+        along = to_cosine * _sin_deg(90 - across)
+        work[X + i], work[Y + i] = cosine * to_sine - sine * along, to_cosine * _sin_deg(across)
+        work[Z + i] = sine * to_sine + cosine * along
+    passed = 0
+    for i in range(LANES):
+        north, east, leg = work[X + i], work[Y + i], work[LEG + i]
         north_kt, east_kt = work[WIND_NORTH + i], work[WIND_EAST + i]
-        speed_kt = max(work[SPEED + i], 1.0)
-        wind_kt = math.sqrt(north_kt * north_kt + east_kt * east_kt)
-        lead = (speed_kt + wind_kt) * lead_s / (3600 * EARTH_RADIUS_NM)
-        sine, cosine = _sine_and_cosine(work[LAT + i])
-        for leg in range(int(work[LEG + i]), count):
-            to_sine, to_cosine = _sine_and_cosine(route[leg, 0])
-            sideways, along = _sine_and_cosine(route[leg, 1] - work[LON + i])
-            north, east = cosine * to_sine - sine * to_cosine * along, to_cosine * sideways
-            away = math.sqrt(north * north + east * east)
-            if away >= lead * (sine * to_sine + cosine * to_cosine * along):
-                crab = (east_kt * north - north_kt * east) / (max(away, 1e-300) * speed_kt)
-                heading = math.atan2(east, north) - math.asin(min(max(crab, -1.0), 1.0))
-                work[TO_HEADING + i] = heading / RADIANS
-                break
-            work[LEG + i] = leg + 1
-
-
-@kernel
-def _sine_and_cosine(angle: float) -> tuple[float, float]:
-    return _sin_deg(angle), _sin_deg(90 - angle)
+        speed_kt = work[SPEED + i] if work[SPEED + i] > 1 else 1.0
+        fastest_kt = speed_kt + math.sqrt(north_kt * north_kt + east_kt * east_kt)
+        away = math.sqrt(north * north + east * east)
+        reached = away < fastest_kt * (lead_s / (3600 * EARTH_RADIUS_NM)) * work[Z + i]
+        north, east = (north / away, east / away) if away > 0 else (1.0, 0.0)
+        crab = (east_kt * north - north_kt * east) / speed_kt
+        crab = crab if abs(crab) < 1 else math.copysign(1.0, crab)
+        ahead = math.sqrt(1 - crab * crab)
+        heading = _bearing_deg(north * ahead + east * crab, east * ahead - north * crab)
+        passes = (leg < count) & reached
+        work[TO_HEADING + i] = work[TO_HEADING + i] if (leg >= count) | reached else heading
+        work[LEG + i] = leg + passes
+        passed += passes
+    return passed > 0
 
 
 @kernel
 def _respond(
     work: Floats, lags: Floats, burn: float, low_kg: float, rate_shift: float, now: float, dt: float
 ) -> None:
-    """Everything but the position. ``lags`` is the share of a gap closed by the end, and on average."""
+    """All but the position. ``lags`` is the share of a gap closed by the end, and on average."""
     closed, mean = lags[2, 0], lags[2, 1]
     for i in range(LANES):
         alt, climb, level, held = (

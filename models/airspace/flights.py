@@ -88,7 +88,7 @@ class Flight:
             raise InputError("give waypoints or commanded_heading_deg, not both", place=place)
         if self.posterior is not None:
             for name, mean in posterior_means(self.posterior, place).items():
-                if not name.startswith("commanded") and getattr(self, name) != mean:
+                if name not in COMMANDS and getattr(self, name) != mean:
                     cause = f"{name} comes from the posterior: use Flight.from_posterior"
                     raise InputError(cause, place=place)
 
@@ -99,9 +99,9 @@ class Flight:
         Commands and wind come from the sample too, where it has them. ``fields`` are any other
         fields of a flight: fuel, commands, waypoints, or spreads that add to the sample's own.
         """
-        centre = posterior_means(posterior, f"aircraft {id}")
-        centre = {name: it for name, it in centre.items() if not name.startswith("commanded")}
-        return Flight(id=id, posterior=posterior, **(centre | fields))
+        means = posterior_means(posterior, f"aircraft {id}")
+        known: dict[str, Any] = {name: it for name, it in means.items() if name not in COMMANDS}
+        return Flight(id=id, posterior=posterior, **(known | fields))
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from ppl_nas.core.errors import InputError
 
@@ -35,9 +36,7 @@ def check_number(name: str, value: Any, place: str | None = None) -> None:
     bounds = range_of(name)
     if bounds is None:
         return
-    if type(value) is not float and (
-        isinstance(value, bool) or not isinstance(value, numbers.Real)
-    ):
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
         raise InputError(f"{name} must be a number, not {value!r}", place=place)
     if not bounds[0] <= value <= bounds[1]:
         negative_spread = "sd_" in name and -math.inf < value < 0

@@ -70,7 +70,7 @@ class Plan:
         legs = np.zeros((len(flights), self.waypoint_count.max() + 1, 4))
         legs[:, :, 2] = self.column["level_ft"][:, None]
         speed = self._command("speed_kt")
-        for row in np.flatnonzero(self.waypoint_count):
+        for row in np.flatnonzero(self.waypoint_count).tolist():
             for leg, point in enumerate(flights[row].waypoints):
                 legs[row, leg, :2] = point.lat, point.lon
                 if point.level_ft is not None:

@@ -27,12 +27,15 @@ VERTICAL_SPREADS = {"alt_sd_ft": 30.0, "climb_sd_fpm": 60.0}
 # Below each altitude: how far the coming heading, speed and climb rate may be from today's.
 # benchmarks/airspace_accuracy.py derives these from one hour of traffic around Paris.
 COMMAND_SPREADS = (
-    (10_000.0, 30.0, 40.0, 700.0),
-    (24_000.0, 20.0, 30.0, 700.0),
-    (math.inf, 5.0, 10.0, 500.0),
+    (10_000.0, 37.0, 36.0, 670.0),
+    (24_000.0, 12.0, 25.0, 690.0),
+    (math.inf, 5.4, 15.0, 710.0),
 )
 
-NOTICE = "The spreads of recorded aircraft are assumed, unless the settings give them."
+NOTICE = (
+    "Unless the settings give them, the spreads of recorded aircraft are assumed from one hour of "
+    "Paris traffic, where they proved too narrow at five minutes."
+)
 
 
 def recent_reports(
@@ -73,7 +76,7 @@ def flights_at(
 
 
 def current_state(reports: pd.DataFrame) -> dict[str, float] | None:
-    """The last report carried on to time zero, with spikes left out; ``None`` if too little is known."""
+    """The last report carried on to time zero, without spikes; ``None`` if too little is known."""
     if not is_fresh(reports):
         return None
     times = reports["time_s"].to_numpy()

@@ -91,7 +91,7 @@ def _band(before: float, after: float, low_ft: float, high_ft: float) -> tuple[f
     return max(min(low, high), 0.0), min(max(low, high), 1.0)
 
 
-@kernel
+@inline_kernel
 def _note(
     found: Floats,
     count: int,
@@ -101,7 +101,7 @@ def _note(
     span: tuple[float, float],
     step: tuple[float, float],
 ) -> int:
-    """Extend the sample's latest row if it ends where this span starts; else write row ``count``."""
+    """Extend the sample's latest row if this span continues it, or else write row ``count``."""
     enter = step[0] + (step[1] - step[0]) * span[0]
     leave = step[1] if span[1] == 1 else step[0] + (step[1] - step[0]) * span[1]
     if 0 <= latest < len(found) and found[latest, 3] == enter:
@@ -119,7 +119,7 @@ def find_close(
 ) -> int:
     """When the offset of each pair is in the cylinder (radius, low altitude, high altitude)."""
     radius, low_ft, high_ft = cylinder[0], cylinder[1], cylinder[2]
-    count, latest = np.int64(0), np.empty(LANES, np.int64)
+    count, latest = 0, np.empty(LANES, np.int64)
     for pair in range(len(pairs)):
         block, a, b = pairs[pair, 0], pairs[pair, 1], pairs[pair, 2]
         for i in range(LANES):
@@ -147,7 +147,7 @@ def find_close(
                     clock = times[step], times[step + 1]
                     latest[i] = _note(found, count, latest[i], pair, block * LANES + i, span, clock)
                     count += latest[i] == count
-    return int(count)
+    return count
 
 
 @kernel
@@ -188,11 +188,11 @@ def find_inside(
     found: Floats,
 ) -> int:
     """When the first of each pair is inside a polygon, given as by ``hazards.flatten``."""
-    count, cuts = np.int64(0), np.empty(len(corners))
+    count, cuts = 0, np.empty(len(corners))
     for pair in range(len(pairs)):
         block, path = pairs[pair, 0], paths[pairs[pair, 0], pairs[pair, 1]]
         for i in range(LANES):
-            latest = np.int64(-1)
+            latest = -1
             for step in range(len(times) - 1):
                 before, after = path[step, ALT + i], path[step + 1, ALT + i]
                 start, end = _band(before, after, band_ft[0], band_ft[1])
@@ -210,12 +210,12 @@ def find_inside(
                         clock = times[step], times[step + 1]
                         latest = _note(found, count, latest, pair, block * LANES + i, span, clock)
                         count += latest == count
-    return int(count)
+    return count
 
 
 @kernel
 def add_moments(paths: Floats, index: int, samples: int, sums: Floats) -> None:
-    """Add to ``sums[aircraft]`` the sums of x, y, z, altitude, xx, xy, xz, yy, yz, zz, altitude²."""
+    """Add to ``sums[row]`` the sums of x, y, z, altitude, xx, xy, xz, yy, yz, zz, altitude²."""
     for block in range(paths.shape[0]):
         for row in range(len(sums)):
             path, total = paths[block, row, index], sums[row]

@@ -102,7 +102,7 @@ def _time_unit(parts: Mapping[str, Model]) -> dict[str, str]:
     units = sorted({part.units["time"] for part in parts.values() if "time" in part.units})
     if len(units) > 1:
         raise InputError(f"the parts of a system share one clock, but count {' and '.join(units)}")
-    return {"time": unit for unit in units}
+    return {"time": units[0]} if units else {}
 
 
 class _Prefix(Messenger):

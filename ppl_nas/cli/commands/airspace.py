@@ -119,5 +119,10 @@ def _change(text: str) -> "Change":
         # "heading=+20" means a turn to the person who types it, and a course of 020 to float().
         if number.startswith(("+", "-")):
             raise InputError(f"--what-if takes the new {name} itself, not the difference {number}")
+        if name == "level" and value < 1000:
+            raise InputError(
+                f"--what-if takes a level in feet, and {number} looks like a flight level; "
+                f"write level={100 * value:g}, or level_ft={number} if that is meant"
+            )
         values[field] = value
     return Change(aircraft, **values)

@@ -21,7 +21,7 @@ def mistaken(kind: str, name: str, known: Sequence[str]) -> InputError | None:
     if stem is not None and key not in keys:
         unit = key.removeprefix(stem)
         cause = f"has the unknown unit {unit!r}" if unit else "names no unit"
-        return InputError(f"the {kind} {name!r} {cause}; give it as {stems[stem]}")
+        return InputError(f"the {kind} {name!r} {cause}; give it as {stems[stem]}, or leave it out")
     if difflib.get_close_matches(key, keys, n=1, cutoff=0.8):
         return unknown(kind, name, known)
     return None

@@ -43,7 +43,7 @@ _COLUMNS = (
     ),
 )
 _TIME_HEADERS = {header_key(name) for name in ("time", "timestamp", "time_s", "time_ms")}
-_NEEDS_MOMENT = "holds recorded surveillance; choose a moment with --at TIME"
+_NEEDS_MOMENT = "holds recorded surveillance; choose a moment with --at TIME, or use --filter"
 
 
 def read_scenario(

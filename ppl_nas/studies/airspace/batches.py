@@ -25,7 +25,7 @@ from ppl_nas.studies.airspace.counting import Counts, Sightings, key_of_kind, ke
 from ppl_nas.studies.airspace.outlook import Outlook, Risk, mean_of, never, positions, share
 
 MOST_CURVE_TIMES = 361
-MOST_MAP_POINTS = 65_000
+MOST_MAP_POINTS = 35_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -94,7 +94,7 @@ class Counts:
         np.maximum.at(self.extremes_s[:, 1], rows, first_s)
 
     def _grow(self, more: int) -> None:
-        self.first, self.changes, self.sums_s = (
-            np.pad(table, ((0, more), (0, 0))) for table in (self.first, self.changes, self.sums_s)
-        )
+        rows = (0, more), (0, 0)
+        self.first, self.changes = np.pad(self.first, rows), np.pad(self.changes, rows)
+        self.sums_s = np.pad(self.sums_s, rows)
         self.extremes_s = np.vstack([self.extremes_s, np.tile([np.inf, -np.inf], (more, 1))])

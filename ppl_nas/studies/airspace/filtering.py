@@ -63,7 +63,7 @@ def filter_reports(
     require_count("particles", particles, least=2)
     if not 0 < window_s < math.inf:
         raise InputError(f"window_s must be above zero and finite, not {window_s}")
-    errors = {"report_sd_nm": report_sd_nm, "report_sd_ft": report_sd_ft}
+    errors: dict[str, Any] = {"report_sd_nm": report_sd_nm, "report_sd_ft": report_sd_ft}
     check_report_errors(errors)
     chosen, seed = read_settings(settings), resolve_seed(seed)
     chosen.refuse_mean_wind()

@@ -1,7 +1,7 @@
 """The future of one airspace: what may happen in it, and where its aircraft will be."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -100,7 +100,7 @@ class Outlook:
     samples: Prediction | None
 
     def risk(self, kind: str, *ids: str) -> Risk:
-        """Such as ``risk("conflict")``, ``risk("conflict", "A1", "A2")``, ``risk("low_fuel", "A1")``."""
+        """Such as ``risk("low_fuel")`` or ``risk("conflict", "A1", "A2")``."""
         whole = {"unsafe": self.unsafe, **self.kinds}
         if kind not in whole:
             raise unknown("kind of risk", kind, whole)
@@ -133,12 +133,13 @@ class Outlook:
 
     def _check_ids(self, kind: str, ids: tuple[str, ...]) -> None:
         scenario = self.scenario
-        parties = {
+        by_kind: dict[str, list[Sequence[str]]] = {
             "conflict": [scenario.ids, [name for name in scenario.ids if name != ids[0]]],
             "low_fuel": [[it.id for it in scenario.flights if it.fuel_kg is not None]],
             "weather": [scenario.ids, [it.id for it in scenario.weather]],
             "restricted": [scenario.ids, [it.id for it in scenario.restricted]],
-        }.get(kind, [])
+        }
+        parties = by_kind.get(kind, [])
         if len(ids) != len(parties):
             raise InputError(f"a risk of the kind {kind!r} has {len(parties)} ids, not {len(ids)}")
         for name, known in zip(ids, parties, strict=True):
