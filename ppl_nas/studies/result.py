@@ -1,15 +1,20 @@
 """What every study returns."""
 
+import importlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ppl_nas.core.estimates import Estimate
 from ppl_nas.core.provenance import Provenance
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -37,9 +42,27 @@ class Result(ABC):
         }
         return dict(to_json_value(record))
 
+    def plot(self, chart: str | None = None, **choices: object) -> "Figure":
+        """One chart of the result's page, as a plotly figure; by default the main one.
+
+        ``choices`` set the page's controls: ``plot("damage", component="V2", mode="spring")``.
+        An unknown chart, control or value is refused with a list of the known ones.
+        """
+        return _rendering().plot(self, chart, choices)
+
+    def _repr_html_(self) -> str:
+        """The whole page, for a notebook."""
+        return str(_rendering().notebook_html(self))
+
     def __repr__(self) -> str:
         notices = [f"Note: {notice}" for notice in self.provenance.notices]
         return "\n".join([*notices, self._describe()])
+
+
+def _rendering() -> ModuleType:
+    # The one reach upward from studies to report: late and by name, so that no study depends on
+    # the pages or waits for them to load.
+    return importlib.import_module("ppl_nas.report.rendering")
 
 
 def to_json_value(value: object) -> Any:

@@ -1,0 +1,22 @@
+"""Which page each kind of result gets. A page's module loads only when it is needed."""
+
+import importlib
+
+from ppl_nas.core.errors import InputError
+from ppl_nas.report.blocks import Page
+from ppl_nas.report.pages.generic import generic_page
+from ppl_nas.studies.result import Result
+
+PAGES: dict[str, str] = {}
+
+
+def page_of(result: Result) -> Page:
+    """The page of the result's class, or of the nearest of ours that it derives from."""
+    if not isinstance(result, Result):
+        raise InputError(f"a report needs a study's result, not a {type(result).__name__}")
+    for kind in type(result).__mro__:
+        if kind.__module__.startswith("ppl_nas.studies.") and kind.__name__ in PAGES:
+            module, function = PAGES[kind.__name__].split(".")
+            page: Page = getattr(importlib.import_module(f"{__name__}.{module}"), function)(result)
+            return page
+    return generic_page(result)

@@ -1,0 +1,70 @@
+"""The page of a result that has none of its own: its figures, its tables and its text."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from ppl_nas.report.blocks import Cell, Chart, Listing, Page, Section, Table, Tile, Tiles
+from ppl_nas.report.wording import MISSING, MOST_ROWS, cell, first_of, number, spaced
+from ppl_nas.studies.result import Result, to_json_value
+
+MOST_CHARACTERS = 100_000
+HEADLINES = 8
+
+
+def generic_page(result: Result) -> Page:
+    figures = to_json_value(result._figures())
+    rows = list(_scalars(figures))
+    tables = [
+        _table(name, value)
+        for name, value in figures.items()
+        if value and isinstance(value, list) and all(isinstance(row, dict) for row in value)
+    ]
+    title = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(result).__name__).capitalize()
+    others = Table("Other figures", ("Figure", "Value"), rows[HEADLINES : HEADLINES + MOST_ROWS])
+    return Page(
+        title,
+        "The study's figures, and its findings as it prints them.",
+        [
+            Tiles([Tile(*row) for row in rows[:HEADLINES]]),
+            others if others.rows else None,
+            *tables,
+            Section("Findings", [Listing(result._describe()[:MOST_CHARACTERS])]),
+        ],
+    )
+
+
+def figures_chart(result: Result) -> Chart:
+    """The figures as a table, since nothing says which of them share an axis."""
+    rows = list(_scalars(to_json_value(result._figures())))[:MOST_ROWS]
+    columns = [[row[column] for row in rows] for column in (0, 1)]
+    table = {
+        "type": "table",
+        "header": {"values": ["Figure", "Value"], "align": "left"},
+        "cells": {"values": columns, "align": "left"},
+    }
+    layout = {"height": 80 + 22 * len(rows), "showlegend": False}
+    return Chart("figures", "Figures", {"data": [table], "layout": layout})
+
+
+def _scalars(figures: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for name, value in figures.items():
+        if isinstance(value, dict):
+            yield from _scalars(value, f"{prefix}{name}: ")
+        elif not isinstance(value, list) and not (name.endswith("_se") and name[:-3] in figures):
+            error = f" ± {number(figures[f'{name}_se'], 2)}" if f"{name}_se" in figures else ""
+            yield spaced(prefix + name), _cell(value).text + error
+
+
+def _cell(value: object) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return cell(value)
+    return Cell(MISSING if value is None else str(value)[:200])
+
+
+def _table(name: str, records: list[dict[str, Any]]) -> Table:
+    shown = records[:MOST_ROWS]
+    keys = list(dict.fromkeys(key for record in shown for key in record))
+    rows = [[_cell(record.get(key)) for key in keys] for record in shown]
+    caption = first_of(len(shown), len(records), "rows")
+    return Table(spaced(name), [spaced(key) for key in keys], rows, caption)
