@@ -202,7 +202,7 @@ def _fit_specimen(times: Floats, lengths: Floats, start: float) -> tuple[float, 
     exponent = minimize_scalar(lambda m: share @ lag(m)[0] ** 2, bounds=(0, 15)).x
     late, speed = lag(exponent)
     pace = speed * np.exp((exponent / 2 - 1) * growth)
-    # Long segments, since the lag is correlated over short ones. The fit took two degrees of freedom.
+    # Long segments, as the lag is correlated over short ones. The fit took 2 degrees of freedom.
     marks = np.unique(np.searchsorted(times, np.linspace(0, times[-1], NOISE_SEGMENTS + 1)))
     exposure = np.diff(np.cumsum(share / pace**2)[marks])
     roughness = np.sum(np.diff(late[marks]) ** 2 / exposure) / max(len(marks) - 3, 1)

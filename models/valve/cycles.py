@@ -37,7 +37,7 @@ def physics_for(constants: ValveConstants, *, skip_dwell: bool) -> kernel.Physic
     # The balance of flows is solved for a leak that is choked.
     leaking_pa = c.supply_pressure_pa * port / (port + c.leak_coefficient * c.leak_limit_m2)
     skip_dwell = skip_dwell and settles and leaking_pa * c.critical_ratio > c.atmosphere_pa
-    longest = min(quick_s / (30 if skip_dwell else 600), leaking_s / 2.5)
+    longest = min(quick_s / (36 if skip_dwell else 600), leaking_s / 2.5)
     if c.cycle_s / 2 / longest > MOST_STEPS_IN_STROKE:
         raise InputError(
             f"a chamber empties in {leaking_s:.2g} s, too fast beside the cycle; check the units"
@@ -60,8 +60,8 @@ def physics_for(constants: ValveConstants, *, skip_dwell: bool) -> kernel.Physic
         shape_2=s2,
         shape_3=s3,
         half_cycle=c.cycle_s / 2,
-        first_step=min(quick_s / 80, longest),
-        step_growth=0.03,
+        first_step=min(quick_s / 90, longest),
+        step_growth=0.025,
         longest_step=longest,
         settled_after_command=after_command if skip_dwell else math.inf,
         settled_after_arrival=after_arrival,
@@ -77,7 +77,7 @@ def run_cycle(valves: Floats, physics: kernel.Physics, times_s: Floats = NO_TIME
     n = valves.shape[1]
     found = np.zeros((3, n, len(times_s)))
     if len(times_s):  # Long steps make a pressure chatter about its end value, and sensors see it.
-        longest = min(physics.longest_step, 1.6 * physics.first_step)
+        longest = min(physics.longest_step, 1.8 * physics.first_step)
         physics = physics._replace(longest_step=kernel.single(longest))
     order = np.argsort(times_s)
     for opening in (True, False):

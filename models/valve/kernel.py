@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 else:
     single = np.float32
 ZERO, TINY, TENTH, HALF, ONE, TWO = map(single, (0, 1e-6, 0.1, 0.5, 1, 2))
+# Bounds that keep absurd wear, far past failure, from overflowing.
+SEIZED, TORN = single(1e10), single(1e-2)
 
 
 class Physics(NamedTuple):
@@ -77,18 +79,22 @@ def _flow(source: float, sink: float, p: Physics) -> float:
 @kernel
 def _move_gas(w: Array, p: Physics, now: float, h: float, history: float) -> None:
     least = TENTH * p.air * min(p.top_volume, p.bottom_volume)
+    # A vent's last few kPa would overshoot in one step, and chatter. This holds its flow back.
+    stable = (ONE - TENTH) * min(p.top_volume, p.bottom_volume) / (p.sonic * h)
+    most = TWO * p.supply * (max(p.top_volume, p.bottom_volume) + p.area * p.stroke)
     for i in range(LANES):
         driven, vented = w[_DRIVEN + i], w[_VENTED + i]
         leak = w[_DRIVEN_LEAK + i] + w[_DRIVEN_GROWTH + i] * now
         vent = p.port + w[_VENTED_LEAK + i] + w[_VENTED_GROWTH + i] * now
         internal = w[_INTERNAL + i] + w[_INTERNAL_RATE + i] * w[_SLIDING_WORK + i]
-        across = p.leak_coefficient * internal * _flow(driven, vented, p)
+        across = p.leak_coefficient * min(internal, TORN) * _flow(driven, vented, p)
         fill = p.port * _flow(p.supply, driven, p) - leak * _flow(driven, p.air, p) - across
-        drain = across - vent * _flow(vented, p.air, p)
+        reach = abs(vented - p.air) * stable
+        drain = across - min(max(vent * _flow(vented, p.air, p), -reach), reach)
         filled = p.sonic * h * (fill + history * (fill - w[_DRIVEN_FLOW + i]))
         drained = p.sonic * h * (drain + history * (drain - w[_VENTED_FLOW + i]))
-        w[_DRIVEN_GAS + i] = max(w[_DRIVEN_GAS + i] + filled, least)
-        w[_VENTED_GAS + i] = max(w[_VENTED_GAS + i] + drained, least)
+        w[_DRIVEN_GAS + i] = min(max(w[_DRIVEN_GAS + i] + filled, least), most)
+        w[_VENTED_GAS + i] = min(max(w[_VENTED_GAS + i] + drained, least), most)
         w[_DRIVEN_FLOW + i], w[_VENTED_FLOW + i] = fill, drain
 
 
@@ -102,7 +108,7 @@ def _push_piston(w: Array, p: Physics, sign: float, h: float) -> None:
         travel, speed = w[_TRAVEL + i], w[_SPEED + i]
         spring = max(w[_SPRING + i] - w[_SPRING_RATE + i] * w[_SPRING_WORK + i], ZERO)
         friction = w[_FRICTION + i] + w[_FRICTION_RATE + i] * w[_SLIDING_WORK + i]
-        friction *= ONE + w[_FRICTION_RATE + i] * speed * speed * h * HALF
+        friction = min(friction * (ONE + w[_FRICTION_RATE + i] * speed * speed * h * HALF), SEIZED)
         opposing = sign * (spring * compressed + w[_LOAD + i]) + spring * travel
         before = p.area * (w[_DRIVEN + i] - w[_VENTED + i]) - opposing
 
@@ -171,15 +177,22 @@ def _divided(outlet: float, inlet: float, critical: float) -> float:
 
 
 @kernel
-def _settle(w: Array, p: Physics, now: float) -> None:
+def _settle(w: Array, p: Physics, sign: float, now: float) -> None:
     """Give the valves that have arrived the pressures at which the flows balance."""
     b = p.critical
+    volume = (p.bottom_volume if sign > 0 else p.top_volume) + p.area * p.stroke
     for i in range(LANES):
         vent = p.port + w[_VENTED_LEAK + i] + w[_VENTED_GROWTH + i] * now
         internal = w[_INTERNAL + i] + w[_INTERNAL_RATE + i] * w[_SLIDING_WORK + i]
         passed = _divided(vent, p.leak_coefficient * internal, b)
         outlet = w[_DRIVEN_LEAK + i] + w[_DRIVEN_GROWTH + i] * now + vent * passed
-        driven = max(p.supply * _divided(outlet, p.port, b), p.air)
+        ratio = _divided(outlet, p.port, b)
+        # The pressure trails a growing leak, by the time that the chamber takes to respond.
+        response = (
+            outlet * ratio / (outlet**2 * ratio + p.port**2 * max(ratio - b, 0.0) / (1 - b) ** 2)
+        )
+        ratio *= 1 + min(w[_DRIVEN_GROWTH + i] * volume * response**2 / p.sonic, 0.1)
+        driven = max(p.supply * min(ratio, 1.0), p.air)
         choked = passed * driven
         root = (1 - b) * math.sqrt(p.air**2 + (1 - 2 * b) * min(choked, p.air / b) ** 2)
         vented = (p.air**2 + ((1 - b) * choked) ** 2) / (b * p.air + root)
@@ -214,9 +227,9 @@ def _stroke(w: Array, p: Physics, sign: float, times: Floats, samples: Floats) -
                 break
     if skip_dwell:
         for index in range(pending, len(times)):
-            _settle(w, p, times[index])
+            _settle(w, p, sign, times[index])
             _note(w, samples[index], 1.0)
-        _settle(w, p, p.half_cycle + 0.0)
+        _settle(w, p, sign, float(p.half_cycle))
 
 
 @kernel

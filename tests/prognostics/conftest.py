@@ -76,3 +76,10 @@ def gauges():
         },
         inputs={"push": [0, 0, 0.3, 0.3, 0, -0.1, 0, 0]},
     )
+
+
+@pytest.fixture(scope="session")
+def valve():
+    from ppl_nas.models.valve import Valve
+
+    return Valve()

@@ -10,7 +10,7 @@ from ppl_nas.models.valve.constants import ValveConstants, constant_names
 
 
 def read_valve_constants(path: PathLike) -> ValveConstants:
-    """Read a file whose keys are fields of :class:`ValveConstants`. The rest keep their defaults."""
+    """Read a file whose keys are fields of :class:`ValveConstants`. Others keep their defaults."""
     keys: dict[str, Any] = {
         name: (float, getattr(ValveConstants, name)) for name in constant_names()
     }

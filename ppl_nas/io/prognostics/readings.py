@@ -74,6 +74,8 @@ def read_fleet(
     rows = read_table(table, columns, others="keep", options=options)
     names = [column.name for column in columns]
     for extra in (name for name in rows.frame if name not in names):
+        if isinstance(model, Valve) and extra in SAMPLED_SENSORS:
+            raise rows.error(None, extra, "needs a column 'seconds', for the time within the cycle")
         known = [column.name for column in (*layout.sensors, *layout.inputs)]
         raise rows.error(None, extra, unknown("sensor", extra, known).cause)
     sensors = [column.name for column in layout.sensors if column.name in rows.frame]

@@ -25,8 +25,8 @@ def doubts(
     if len(reported) > LISTED_READINGS:
         left_out = sum(not step.explained for step in steps)
         yield (
-            f"{len(reported) - LISTED_READINGS} more such warnings; with {left_out} of {len(steps)} "
-            "readings left out, do not rely on this prognosis before checking the model and the units"
+            f"{len(reported) - LISTED_READINGS} more such warnings, and {left_out} of {len(steps)} "
+            "readings left out; check the model and the units before relying on this prognosis"
         )
     # The misfit of the last k readings together, in deviations, for each k from 3 up.
     misfits = np.array([step.misfit for step in steps])[::-1]
