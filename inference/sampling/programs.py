@@ -103,7 +103,8 @@ def _run(
             returned = program()
     size = n or 1
     values, log_weights, has_data = {}, torch.zeros(size), False
-    for name, site in tracer.trace.nodes.items():
+    sites: Mapping[str, Any] = tracer.trace.nodes
+    for name, site in sites.items():
         if site["type"] != "sample" or site_is_subsample(site):
             continue
         is_record = site["infer"].get("_deterministic", False)

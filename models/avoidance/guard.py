@@ -61,6 +61,8 @@ class GuardedLogic:
         return sense, rate, turn
 
     def _column(self, value: Any, view: View) -> Floats:
+        if type(value) is np.ndarray and value.shape == (self._n,) and value.dtype.char == "d":
+            return value
         if isinstance(value, int | float):
             if value not in self._constants:
                 self._constants[value] = np.full(self._n, float(value))
@@ -72,7 +74,7 @@ class GuardedLogic:
             raise LogicFault(0, view.time_s, what)
         if array.ndim == 0:
             return np.full(self._n, float(array))
-        return np.require(array, np.float64, "CW")
+        return array.astype(np.float64)
 
     def _culprit(self) -> int:
         """Halve the batch, showing a fresh logic the same views, while one half still fails."""

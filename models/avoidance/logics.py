@@ -1,13 +1,11 @@
 """The built-in logics."""
 
-import math
-
 import numpy as np
 
 from ppl_nas.core.arrays import Floats
 from ppl_nas.core.compiling import inline_kernel, kernel
 from ppl_nas.core.units import FPS_PER_KT, FT_PER_NM
-from ppl_nas.models.avoidance.view import Advisory, Aircraft, View
+from ppl_nas.models.avoidance.view import Advisory, View
 
 NOT_TCAS = "The tcas-like logic is a simplified reference for research. It is not certified TCAS."
 
@@ -27,7 +25,9 @@ _FIRST_DELAY_S, _REVISED_DELAY_S = 5.0, 2.5
 _ACCELERATION_FPS2 = 8.05
 _SETTLE_S = 6.0
 """How long an advisory stands before it may be revised or cleared."""
-_SENSE, _RATE, _AGE, _REVERSED, _LEVEL = range(5)
+SENSE, RATE, _AGE, _REVERSED, _ALERT_ALTITUDE = range(5)
+MEMORY_ROWS = 5
+_ALERT, _REVISE, _REVERSE, _CLEAR = 1.0, 2.0, 3.0, 4.0
 
 
 def no_logic(view: View) -> Advisory:
@@ -49,84 +49,90 @@ class TcasLike:
 
     def __call__(self, view: View) -> Advisory:
         if self._memory is None:
-            self._memory = np.zeros((5, len(view.intruder_sense)))
-        # Plain tuples reach the kernel faster than named ones.
-        _advise(tuple(view.own), tuple(view.intruder), view.intruder_sense, self._memory)
-        return Advisory(self._memory[_SENSE], self._memory[_RATE])
+            self._memory = np.zeros((MEMORY_ROWS, len(view.intruder_sense)))
+        # Copies, since views are read-only and the kernel is compiled for one kind of array.
+        own, intruder = (tuple(np.array(a, dtype=np.float64)) for a in (view.own, view.intruder))
+        advise(own, intruder, np.array(view.intruder_sense), self._memory)
+        return Advisory(self._memory[SENSE], self._memory[RATE])
+
+
+@inline_kernel
+def _limit(column: int, altitude: float) -> float:
+    """A column of ``_LEVELS`` at an altitude. Selects, unlike a table look-up, vectorise."""
+    limit = _LEVELS[1, column] if altitude >= _LEVELS[1, 0] else _LEVELS[0, column]
+    limit = _LEVELS[2, column] if altitude >= _LEVELS[2, 0] else limit
+    limit = _LEVELS[3, column] if altitude >= _LEVELS[3, 0] else limit
+    limit = _LEVELS[4, column] if altitude >= _LEVELS[4, 0] else limit
+    return float(_LEVELS[5, column] if altitude >= _LEVELS[5, 0] else limit)
 
 
 @inline_kernel
 def _clearance(
     sense: float, target: float, delay: float, height: float, own: float, other: float, time: float
 ) -> float:
-    """How far to the advised side of the intruder we are at ``time``; rates are in ft/s."""
-    shortfall, flying = max(target - sense * own, 0.0), max(time - delay, 0.0)
+    """How far to the advised side of the intruder we are at ``time``; rates are in ft/min."""
+    shortfall, flying = max(target - sense * own, 0.0) * (1 / 60), max(time - delay, 0.0)
     ramp = min(shortfall * (1 / _ACCELERATION_FPS2), flying)
     gained = _ACCELERATION_FPS2 * ramp * (flying - ramp / 2)
-    return gained + sense * ((own - other) * time - height)
+    return gained + sense * ((own - other) * (1 / 60) * time - height)
 
 
 @kernel
-def _advise(
+def advise(
     own: tuple[Floats, ...], intruder: tuple[Floats, ...], intruder_sense: Floats, memory: Floats
 ) -> None:
-    ours = Aircraft(own[0], own[1], own[2], own[3], own[4], own[5])
-    other = Aircraft(intruder[0], intruder[1], intruder[2], intruder[3], intruder[4], intruder[5])
-    for i in range(len(intruder_sense)):
-        altitude, sense = ours.altitude_ft[i], memory[_SENSE, i]
-        level = 0
-        for row in range(1, len(_LEVELS)):
-            level += altitude >= _LEVELS[row, 0]
-        if sense != 0:
-            level = max(level, int(memory[_LEVEL, i]))
-        tau, dmod = _LEVELS[level, 1], _LEVELS[level, 2] * FT_PER_NM
-        x, y = other.north_ft[i] - ours.north_ft[i], other.east_ft[i] - ours.east_ft[i]
-        u = (other.north_kt[i] - ours.north_kt[i]) * FPS_PER_KT
-        v = (other.east_kt[i] - ours.east_kt[i]) * FPS_PER_KT
-        closing, beyond = -(x * u + y * v), x * x + y * y - dmod * dmod
-        in_range = beyond < tau * max(closing, 0.0)
-        if sense == 0 and (not in_range or altitude < _LEVELS[0, 0]):
-            continue
-        alert_height, safe_height = _LEVELS[level, 3], _LEVELS[level, 4]
-        height = other.altitude_ft[i] - altitude
-        climb, other_climb = ours.climb_fpm[i] * (1 / 60), other.climb_fpm[i] * (1 / 60)
-        time = min(max(closing / (u * u + v * v + 1e-9), 0.0), tau)
-        if sense == 0:
-            entry = min(beyond / closing, time) if beyond > 0 else 0.0
-            first = height + (other_climb - climb) * entry
-            # Inside DMOD the aircraft may stay near for long, so look further ahead.
-            time = time if beyond > 0 else max(time, 2 * _FIRST_DELAY_S)
-            last = height + (other_climb - climb) * time
-            if first * last > 0 and min(abs(first), abs(last)) >= alert_height:
-                continue
-            sense = -1.0 if height > 0 else 1.0
-            target, delay = _INITIAL_FPM / 60, _FIRST_DELAY_S
-            apart = _clearance(sense, target, delay, height, climb, other_climb, time)
-            crossing = _clearance(-sense, target, delay, height, climb, other_climb, time)
-            if intruder_sense[i] != 0:
-                sense = -intruder_sense[i]
-            elif apart < safe_height and crossing > apart:
-                sense = -sense
-            memory[_SENSE, i], memory[_RATE, i], memory[_LEVEL, i] = sense, _INITIAL_FPM, level
-            memory[_AGE, i] = memory[_REVERSED, i] = 0.0
-            continue
-        memory[_AGE, i] += 1
+    """One second of the logic. The tests run for every encounter; few then need a decision."""
+    north, east, altitudes, north_kt, east_kt, climbs = own
+    their_north, their_east, their_altitudes, their_north_kt, their_east_kt, their_climbs = intruder
+    n = len(intruder_sense)
+    times, actions = np.empty(n), np.empty(n)
+    for i in range(n):
+        sense, altitude, age = memory[SENSE, i], altitudes[i], memory[_AGE, i]
+        # During an advisory the thresholds do not shrink.
+        level = max(altitude, memory[_ALERT_ALTITUDE, i])
+        tau, dmod = _limit(1, level), _limit(2, level) * FT_PER_NM
+        x, y = their_north[i] - north[i], their_east[i] - east[i]
+        u = (their_north_kt[i] - north_kt[i]) * FPS_PER_KT
+        v = (their_east_kt[i] - east_kt[i]) * FPS_PER_KT
+        closing, beyond = max(-(x * u + y * v), 0.0), x * x + y * y - dmod * dmod
+        in_range = beyond < tau * closing
+        time = min(closing / (u * u + v * v + 1e-9), tau)
+        entry = min(max(beyond, 0.0) / (closing + 1e-9), time)
+        # Inside DMOD the aircraft may stay near for long, so a new alert looks further ahead.
+        time = max(time, 2 * _FIRST_DELAY_S * ((beyond <= 0) & (sense == 0)))
+        height, climb, their_climb = their_altitudes[i] - altitude, climbs[i], their_climbs[i]
+        first = height + (their_climb - climb) * (1 / 60) * entry
+        last = height + (their_climb - climb) * (1 / 60) * time
+        in_height = (first * last <= 0) | (min(abs(first), abs(last)) < _limit(3, level))
+        expected = _clearance(sense, memory[RATE, i], 0.0, height, climb, their_climb, time)
+        settled = (sense != 0) & (age >= _SETTLE_S)
+        alert = (sense == 0) & in_range & in_height & (altitude >= _LEVELS[0, 0])
+        action = _REVISE if settled & (expected < _limit(4, level)) else 0.0
+        action = _CLEAR if settled & (closing == 0) & (beyond >= 0) else action
         # Equal senses mean that the intruder has just reversed, and we must follow.
-        reverse = intruder_sense[i] == sense
-        if memory[_AGE, i] >= _SETTLE_S and not reverse:
-            if not in_range and closing <= 0:
-                memory[_SENSE, i] = 0.0
-                continue
-            target, delay = _STRONG_FPM / 60, _REVISED_DELAY_S
-            expected = _clearance(
-                sense, memory[_RATE, i] / 60, 0.0, height, climb, other_climb, time
-            )
-            if expected < safe_height:
-                memory[_RATE, i] = _STRONG_FPM
-                stronger = _clearance(sense, target, delay, height, climb, other_climb, time)
-                opposite = _clearance(-sense, target, delay, height, climb, other_climb, time)
-                better = stronger < 100.0 and opposite > math.fabs(stronger) + 100.0
-                reverse = better and time > 4.0 and memory[_REVERSED, i] == 0
-        if reverse:
-            memory[_SENSE, i], memory[_RATE, i] = -sense, _STRONG_FPM
-            memory[_AGE, i], memory[_REVERSED, i] = 0.0, 1.0
+        action = _REVERSE if sense * intruder_sense[i] > 0 else action
+        times[i], actions[i] = time, _ALERT if alert else action
+    for i in range(n):
+        memory[_AGE, i] += 1
+    for i in range(n):
+        action = actions[i]
+        if action == 0:
+            continue
+        sense, time = memory[SENSE, i], times[i]
+        height, climb, their_climb = their_altitudes[i] - altitudes[i], climbs[i], their_climbs[i]
+        target, delay = _STRONG_FPM, _REVISED_DELAY_S
+        if action == _ALERT:
+            sense, target, delay = -1.0 if height > 0 else 1.0, _INITIAL_FPM, _FIRST_DELAY_S
+        kept = _clearance(sense, target, delay, height, climb, their_climb, time)
+        opposite = _clearance(-sense, target, delay, height, climb, their_climb, time)
+        if action == _ALERT:
+            crosses = kept < _limit(4, altitudes[i]) and opposite > kept
+            sense = -intruder_sense[i] if intruder_sense[i] != 0 else -sense if crosses else sense
+            memory[_ALERT_ALTITUDE, i], memory[_AGE, i], memory[_REVERSED, i] = altitudes[i], 1, 0
+        elif action == _CLEAR:
+            sense = memory[_ALERT_ALTITUDE, i] = 0.0
+        else:
+            better = kept < 100.0 and opposite > abs(kept) + 100.0
+            if action == _REVERSE or (better and time > 4.0 and memory[_REVERSED, i] == 0):
+                sense, memory[_AGE, i], memory[_REVERSED, i] = -sense, 1, 1
+        memory[SENSE, i], memory[RATE, i] = sense, target

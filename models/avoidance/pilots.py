@@ -14,7 +14,8 @@ from ppl_nas.models.avoidance.view import Advisory
 Response = Callable[[Advisory], tuple[Advisory, Floats | float]]
 """From the advisory on display to the one being flown, and the vertical acceleration in g."""
 
-_SENSE, _RATE, _TURN, _ACCELERATION, _WAITED = range(5)
+SENSE, RATE, TURN, ACCELERATION, _WAITED = range(5)
+FLOWN_ROWS = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,42 +42,39 @@ class Pilot:
 
     def start(self, n: int, rng: np.random.Generator) -> Response:
         """The function that is told each second's advisory, as arrays, and says what is flown."""
-        first_delays = np.where(rng.random(n) < self.no_response, np.inf, self.delay_s)
-        settings = np.array(
-            [self.revised_delay_s, self.acceleration_g, self.revised_acceleration_g]
-        )
-        memory = np.zeros((5, n))
-        memory[_ACCELERATION] = self.acceleration_g
-        flown = Advisory(memory[_SENSE], memory[_RATE], memory[_TURN]), memory[_ACCELERATION]
+        first_delays, settings = self._first_delays(n, rng), self._settings()
+        flown = np.zeros((FLOWN_ROWS, n))
+        answer = Advisory(flown[SENSE], flown[RATE], flown[TURN]), flown[ACCELERATION]
 
-        def respond(advisory: Advisory) -> tuple[Advisory, Floats]:
+        def follow(advisory: Advisory) -> tuple[Advisory, Floats]:
             sense, rate, turn = map(np.asarray, advisory)
-            _respond(sense, rate, turn, first_delays, settings, memory)
-            return flown
+            respond(sense, rate, turn, first_delays, settings, flown)
+            return answer
 
-        return respond
+        return follow
+
+    def _first_delays(self, n: int, rng: np.random.Generator) -> Floats:
+        return np.where(rng.random(n) < self.no_response, np.inf, self.delay_s)
+
+    def _settings(self) -> Floats:
+        return np.array([self.revised_delay_s, self.acceleration_g, self.revised_acceleration_g])
 
 
 @kernel
-def _respond(
-    sense: Floats,
-    rate: Floats,
-    turn: Floats,
-    first_delays: Floats,
-    settings: Floats,
-    memory: Floats,
+def respond(
+    sense: Floats, rate: Floats, turn: Floats, first_delays: Floats, settings: Floats, flown: Floats
 ) -> None:
+    """Bring ``flown`` up to the advisory wherever the pilot has waited long enough."""
     revised_delay, first_g, revised_g = settings[0], settings[1], settings[2]
     for i in range(len(sense)):
-        differs = (sense[i] != memory[_SENSE, i]) | (turn[i] != memory[_TURN, i])
-        differs |= (sense[i] != 0) & (rate[i] != memory[_RATE, i])
-        waited = memory[_WAITED, i]
-        if differs:
-            flying = memory[_SENSE, i] != 0 or memory[_TURN, i] != 0
-            if waited >= (revised_delay if flying else first_delays[i]):
-                memory[_SENSE, i], memory[_RATE, i], memory[_TURN, i] = sense[i], rate[i], turn[i]
-                memory[_ACCELERATION, i] = revised_g if flying and sense[i] != 0 else first_g
+        differs = (sense[i] != flown[SENSE, i]) | (turn[i] != flown[TURN, i])
+        differs |= (sense[i] != 0) & (rate[i] != flown[RATE, i])
+        flown[_WAITED, i] = (flown[_WAITED, i] + 1) * differs
+    for i in range(len(sense)):
+        if flown[_WAITED, i] > min(revised_delay, first_delays[i]):
+            flying = flown[SENSE, i] != 0 or flown[TURN, i] != 0
+            if flown[_WAITED, i] - 1 >= (revised_delay if flying else first_delays[i]):
+                flown[SENSE, i], flown[RATE, i], flown[TURN, i] = sense[i], rate[i], turn[i]
+                flown[ACCELERATION, i] = revised_g if flying and sense[i] != 0 else first_g
                 # While flying, the count runs on, so an advisory that keeps changing is followed.
-                if not flying:
-                    waited = -1.0
-        memory[_WAITED, i] = waited + 1 if differs else 0.0
+                flown[_WAITED, i] *= flying

@@ -9,7 +9,7 @@ import numpy as np
 from ppl_nas.core.arrays import Floats
 from ppl_nas.core.compiling import kernel
 from ppl_nas.core.errors import InputError
-from ppl_nas.models.avoidance.view import View
+from ppl_nas.models.avoidance.view import Aircraft, View
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,43 +34,44 @@ class Sensor:
         ``aircraft`` is 0 or 1. Both get generators in the same state, so that they can agree on
         an error that they share.
         """
-        biases = self.bias_sd_ft * rng.standard_normal((2, n))
-        tracker = np.empty((2, n))
-        # Coarser reports need heavier smoothing; the pair is Benedict and Bordner's.
-        gain = 1.0 if self.step_ft == 0 else 0.5 if self.step_ft <= 25 else 0.3
-        settings = np.array([self.step_ft, gain, gain**2 / (2 - gain)])
-        started = False
+        biases, settings = self._biases(n, rng), self._settings()
+        tracker = np.full((2, n), np.nan)
 
         def measure(view: View) -> View:
-            nonlocal started
-            own, intruder, bias = view.own, view.intruder, biases[1 - aircraft]
-            if not started:
-                # As if tracked for some time already, with no transient from a cold start.
-                tracker[:] = (
-                    intruder.altitude_ft + bias - intruder.climb_fpm / 60,
-                    intruder.climb_fpm,
-                )
-                started = True
-            altitude_ft, climb_fpm = _track(intruder.altitude_ft, bias, settings, tracker)
-            return view._replace(
-                own=own._replace(altitude_ft=own.altitude_ft + biases[aircraft]),
-                intruder=intruder._replace(altitude_ft=altitude_ft, climb_fpm=climb_fpm),
+            own, other = view.own, view.intruder
+            reported, climb = track(
+                other.altitude_ft, other.climb_fpm, biases[1 - aircraft], settings, tracker
             )
+            own = Aircraft(*own[:2], own.altitude_ft + biases[aircraft], *own[3:])
+            other = Aircraft(*other[:2], reported, *other[3:5], climb)
+            return View(view.time_s, own, other, view.intruder_sense)
 
         return measure
 
+    def _biases(self, n: int, rng: np.random.Generator) -> Floats:
+        return self.bias_sd_ft * rng.standard_normal((2, n))
+
+    def _settings(self) -> Floats:
+        # Coarser reports need heavier smoothing; the pair of gains is Benedict and Bordner's.
+        gain = 1.0 if self.step_ft == 0 else 0.5 if self.step_ft <= 25 else 0.3
+        return np.array([self.step_ft, gain, gain**2 / (2 - gain)])
+
 
 @kernel
-def _track(
-    true_ft: Floats, bias: Floats, settings: Floats, tracker: Floats
+def track(
+    true_ft: Floats, true_fpm: Floats, bias: Floats, settings: Floats, tracker: Floats
 ) -> tuple[Floats, Floats]:
-    """One step of an alpha-beta tracker on the reported altitude."""
-    step, alpha, beta = settings[0], settings[1], settings[2]
-    reported, climb = true_ft + bias, np.empty(len(true_ft))
-    if step > 0:
-        for i in range(len(reported)):
-            reported[i] = step * np.floor(reported[i] * (1 / step) + 0.5)
-    for i in range(len(reported)):
+    """The reported altitude, and its rate by an alpha-beta ``tracker``, which starts as NaN."""
+    step, alpha, beta, n = settings[0], settings[1], settings[2], len(true_ft)
+    reported, climb = np.empty(n), np.empty(n)
+    # As if tracked for some time already, with no transient from a cold start.
+    for i in range(n if np.isnan(tracker[0, 0]) else 0):
+        tracker[0, i], tracker[1, i] = true_ft[i] + bias[i] - true_fpm[i] / 60, true_fpm[i]
+    per_step = 1 / step
+    for i in range(n):
+        biased = true_ft[i] + bias[i]
+        reported[i] = step * np.floor(biased * per_step + 0.5) if step > 0 else biased
+    for i in range(n):
         predicted = tracker[0, i] + tracker[1, i] * (1 / 60)
         surprise = reported[i] - predicted
         tracker[0, i] = predicted + alpha * surprise

@@ -165,7 +165,10 @@ def _within(variable: Variable, codes: Ints, rng: np.random.Generator) -> Array:
     if variable.edges is None:
         return codes + 1
     low, width = variable.ranges()
-    return low[codes] + width[codes] * rng.random(len(codes))
+    values = rng.random(len(codes))
+    values *= width.take(codes)
+    values += low.take(codes)
+    return values
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,7 +50,7 @@ class EncounterProgram:
         steady = {name: v[..., None].expand(*v.shape, seconds) for name, v in values.items()}
         zeros = torch.zeros_like(next(iter(steady.values())))
         tracks = [
-            self._fly(*((steady | series).get(name, zeros) for name in names), names[0] in series)
+            self._fly([(steady | series).get(name, zeros) for name in names], names[0] in series)
             for names in self._process.controls
         ]
         return result | self._place(tracks, bins, values)
@@ -71,14 +71,8 @@ class EncounterProgram:
                 bins[name] = new_bin
         return {name: torch.stack(torch.broadcast_tensors(*p), -1) for name, p in history.items()}
 
-    def _fly(
-        self,
-        speed: torch.Tensor,
-        acceleration: torch.Tensor,
-        climb: torch.Tensor,
-        turn: torch.Tensor,
-        speed_is_dynamic: bool,
-    ) -> Tensors:
+    def _fly(self, controls: list[torch.Tensor], speed_is_dynamic: bool) -> Tensors:
+        speed, acceleration, climb, turn = controls
         least, most = self._process.speed_limits
         speeds = [speed[..., 0].clamp(least, most)]
         for t in range(self._process.duration_s):

@@ -47,6 +47,18 @@ def collected_warnings() -> Iterator[list[str]]:
         _collectors.reset(token)
 
 
+@contextmanager
+def silenced_warnings() -> Iterator[None]:
+    """For inner studies whose caller reports their ``warnings`` in its own way."""
+    token = _collectors.set(())
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ResultWarning)
+            yield
+    finally:
+        _collectors.reset(token)
+
+
 def warn(message: str) -> None:
     """Raise a :class:`ResultWarning` at the caller's caller."""
     for messages in _collectors.get():

@@ -5,8 +5,11 @@ import pytest
 
 from ppl_nas import InputError
 from ppl_nas.models.avoidance import Advisory, Pilot, Sensor, TcasLike
+from ppl_nas.models.avoidance.loop import Equipment, fly_closed_loop
+from ppl_nas.models.avoidance.motion import flight_plan
 from ppl_nas.models.encounters import EncounterSet, Waypoints
-from ppl_nas.studies.encounters import estimate_risk, replay_encounter
+from ppl_nas.models.encounters.tracks import to_lanes
+from ppl_nas.studies.encounters import estimate_risk, replay_encounter, sample_encounters
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few to trust", "ignore:the weights cannot be")
 
@@ -89,6 +92,23 @@ def test_the_reference_logic_strengthens_and_reverses():
     own, other = flown(head_on(later_climb_fpm=-2200), TcasLike)
     assert (own["sense"][36], own["sense"][55]) == (-1, 1)
     assert own["altitude_ft"][60] - other["altitude_ft"][60] > 100
+
+
+def test_the_built_in_kernel_equals_the_general_loop(illustrative):
+    class Same(TcasLike):
+        pass
+
+    states = sample_encounters(illustrative, 500, given={"hmd": 1}, seed=1).tracks.states
+    plan = flight_plan(to_lanes(states), np.arange(500) % 2 == 0)
+    parts = Sensor(step_ft=100), Pilot(no_response=0.2)
+    for equipped in (1, 2):
+        fast, plain = (
+            fly_closed_loop(plan, Equipment(k, *parts), equipped, 3) for k in (TcasLike, Same)
+        )
+        assert np.array_equal(fast.lanes, plain.lanes)
+        assert np.array_equal(fast.senses, plain.senses)
+        assert fast.alerted.mean() > 0.5
+        assert (fast.senses[0, :-1] * fast.senses[1, :-1] <= 0).mean() > 0.995
 
 
 def test_sensor_errors_reach_the_logic():

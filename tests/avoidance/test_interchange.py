@@ -43,8 +43,8 @@ def test_h1_matches_nasas_output(reference_data):
         "modified_tau_s": "Projected TAUMOD (WCV*)",
         "time_to_loss_s": "Time to Volume of Alert(1)",
     }.items():
-        found = ours[own].replace(np.inf, np.nan).to_numpy()
-        assert found == pytest.approx(theirs[other].to_numpy(), rel=0.01, nan_ok=True), own
+        expected = theirs[other].replace("infty", "inf").to_numpy(dtype=float)
+        assert ours[own].to_numpy() == pytest.approx(expected, rel=0.01, nan_ok=True), own
 
 
 def test_time_to_loss_equals_a_search_with_the_kernel():

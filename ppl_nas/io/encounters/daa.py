@@ -148,9 +148,9 @@ def write_daa(encounters: EncounterSet, path: PathLike) -> None:
     for order, (name, track) in enumerate(zip(names, aircraft, strict=True)):
         times = every[(every >= track.time_s[0]) & (every <= track.time_s[-1])]
         (north, east, altitude), rates = track.positions_at(times).T, track.velocities_at(times).T
-        origin = [np.full(len(times), degrees) for degrees in encounters.origin_deg[::-1]]
+        from_lat, from_lon = (np.full(len(times), degrees) for degrees in encounters.origin_deg)
         out = np.degrees(np.arctan2(east, north))
-        lon, lat, back = Geod(a=RADIUS_FT, f=0).fwd(*origin, out, np.hypot(north, east))
+        lon, lat, back = Geod(a=RADIUS_FT, f=0).fwd(from_lon, from_lat, out, np.hypot(north, east))
         velocity = -(rates[0] + 1j * rates[1]) * np.exp(1j * np.radians(back - out))
         table = np.column_stack([lat, lon, altitude, velocity.imag, velocity.real, rates[2], times])
         rows += [(row[-1], order, ", ".join([name, *map(repr, row)])) for row in table.tolist()]

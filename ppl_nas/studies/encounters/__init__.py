@@ -12,13 +12,21 @@ from ppl_nas.studies.encounters.info import ModelInfo, describe_model
 from ppl_nas.studies.encounters.risk import estimate_risk, replay_encounter
 from ppl_nas.studies.encounters.risk_result import EquippedRisk, Risk
 from ppl_nas.studies.encounters.sampling import Encounters, sample_encounters
+from ppl_nas.studies.encounters.uncertainty import (
+    CountUncertainty,
+    UncertainRisk,
+    estimate_count_uncertainty,
+)
 
 __all__ = [
+    "CountUncertainty",
     "Encounters",
     "EquippedRisk",
     "ModelInfo",
     "Risk",
+    "UncertainRisk",
     "describe_model",
+    "estimate_count_uncertainty",
     "estimate_risk",
     "replay_encounter",
     "sample_encounters",

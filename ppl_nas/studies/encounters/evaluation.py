@@ -1,6 +1,6 @@
 """Fly a batch of encounters, unequipped and with a logic, and note what happens in each."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from ppl_nas.core.arrays import Array, Bools, Floats, Ints
 from ppl_nas.core.seeding import derive_seed
 from ppl_nas.core.units import FT_PER_NM
 from ppl_nas.models.avoidance.guard import LogicFault
-from ppl_nas.models.avoidance.loop import ClosedLoop, Equipment, flight_plan, fly_closed_loop
+from ppl_nas.models.avoidance.loop import ClosedLoop, Equipment, fly_closed_loop
+from ppl_nas.models.avoidance.motion import flight_plan
 from ppl_nas.models.avoidance.well_clear import loses_well_clear
 from ppl_nas.models.encounters.limits import MAX_LEAD_IN_S, NMAC_HEIGHT_FT, NMAC_RANGE_FT
 from ppl_nas.models.encounters.process import Rows
@@ -17,24 +18,29 @@ from ppl_nas.models.encounters.tracks import ALTITUDE, FIELDS, from_lanes, to_la
 from ppl_nas.studies.encounters.drawn import Drawn
 
 EQUIPAGES = {"one": 1, "both": 2}
-OPEN_CHUNK = 504
+KERNEL_CHUNK = 232
 """Encounters flown at a time: few enough for the cache, and not a power of two, which clashes."""
-CLOSED_CHUNK = 2_056
-CLOSED_CHUNK_SECONDS = 200_000
+PYTHON_CHUNK = 2_056
+"""The same for a loop in Python, whose calls cost more than the cache saves."""
+MOST_SECONDS = 200_000
 """A bound on encounters times their length, for long recorded ones."""
 
 Outcomes = dict[str, Array]
 
 
-def evaluate_unequipped(drawn: Drawn) -> Outcomes:
-    """What happens when nobody avoids."""
+def evaluate_unequipped(
+    drawn: Drawn, chunk: int = KERNEL_CHUNK, visit: Callable[[Rows, Floats], None] | None = None
+) -> Outcomes:
+    """What happens when nobody avoids. ``visit`` sees each chunk's tracks while they exist."""
     n = len(drawn)
     nmac, closeness = np.empty(n, dtype=bool), np.empty(n)
     opening = from_lanes(np.empty((2, 2, len(FIELDS), n)))
-    for rows in drawn.chunks(OPEN_CHUNK):
+    for rows in drawn.chunks(chunk):
         states = drawn.states(rows)
         nmac[rows], closeness[rows] = near_collisions(to_lanes(states))
         opening[rows] = states[:, :, :2]
+        if visit is not None:
+            visit(rows, states)
     within_range = drawn.values["hmd"] * FT_PER_NM < NMAC_RANGE_FT
     outcomes: Outcomes = {
         "nmac": nmac,
@@ -57,28 +63,23 @@ class ClosedLoopBatch:
 
     def __init__(self, drawn: Drawn, equipment: Equipment, ownship: int | None, seed: int) -> None:
         self._drawn, self._equipment, self._seed = drawn, equipment, seed
-        self.unequipped = evaluate_unequipped(drawn)
-        self._slow: Bools = self.unequipped.get("slow_closure", np.zeros(len(drawn), dtype=bool))
+        longest = 1 if drawn.durations is None else int(drawn.durations.max())
+        chunk = KERNEL_CHUNK if equipment.is_built_in else PYTHON_CHUNK
+        self._chunk, self._rows = min(chunk, MOST_SECONDS // longest), np.arange(len(drawn))
         coins = np.random.default_rng(derive_seed(seed, 0)).random(len(drawn)) < 0.5
         self.swapped: Bools = coins if ownship is None else np.full(len(drawn), ownship == 1)
 
-    def _groups(self) -> Iterator[tuple[Ints, int]]:
-        """Rows that fly together, and their lead-in. Slow closures all get the longest."""
-        drawn, everything = self._drawn, np.arange(len(self._drawn))
-        longest = 1 if drawn.durations is None else int(drawn.durations.max())
-        for rows in drawn.chunks(min(CLOSED_CHUNK, CLOSED_CHUNK_SECONDS // longest)):
-            yield everything[rows][~self._slow[rows]], 0
-        slow = np.flatnonzero(self._slow)
-        for start in range(0, len(slow), CLOSED_CHUNK // 2):
-            yield slow[start : start + CLOSED_CHUNK // 2], MAX_LEAD_IN_S
+    def _slow_groups(self, unequipped: Outcomes) -> list[Ints]:
+        """Slow closures, which are flown again together, all with the longest lead-in."""
+        slow = np.flatnonzero(unequipped.get("slow_closure", []))
+        return [slow[start : start + self._chunk] for start in range(0, len(slow), self._chunk)]
 
-    def _plan(self, rows: Rows, lead_in_s: int) -> Floats:
-        states = self._drawn.states(rows)
+    def _plan(self, rows: Ints, states: Floats, lead_in_s: int) -> Floats:
         extended = with_lead_in(states, lead_in_s) if lead_in_s else states
         return flight_plan(to_lanes(extended), self.swapped[rows])
 
     def _fly(self, plan: Floats, rows: Ints, lead_in_s: int, equipped: int) -> ClosedLoop:
-        seed = derive_seed(self._seed, 1, int(rows[0]))
+        seed = self._seed + 2 * int(rows[0]) + bool(lead_in_s)
         try:
             return fly_closed_loop(plan, self._equipment, equipped, seed, lead_in_s)
         except LogicFault as fault:
@@ -87,15 +88,16 @@ class ClosedLoopBatch:
 
     def evaluate(self) -> Outcomes:
         """The unequipped outcomes, and those with the suffixes ``_one`` and ``_both``."""
-        outcomes = dict(self.unequipped)
+        outcomes: Outcomes = {}
 
         def note(name: str, rows: Ints, values: Array) -> None:
-            outcomes.setdefault(name, np.empty(len(self._drawn), values.dtype))[rows] = values
+            if name not in outcomes:
+                outcomes[name] = np.empty(len(self._drawn), values.dtype)
+            outcomes[name][rows] = values
 
-        for rows, lead_in_s in self._groups():
-            if not len(rows):
-                continue
-            plan = self._plan(rows, lead_in_s)
+        def fly(chunk: Rows, states: Floats, lead_in_s: int = 0) -> None:
+            rows = self._rows[chunk]
+            plan = self._plan(rows, states, lead_in_s)
             note("well_clear_lost", rows, loses_well_clear(_window(plan, lead_in_s)))
             for name, equipped in EQUIPAGES.items():
                 flown = self._fly(plan, rows, lead_in_s, equipped)
@@ -105,6 +107,11 @@ class ClosedLoopBatch:
                 note(f"closeness_{name}", rows, closeness)
                 note(f"alert_{name}", rows, flown.alerted)
                 note(f"well_clear_lost_{name}", rows, loses_well_clear(window))
+
+        unequipped = evaluate_unequipped(self._drawn, self._chunk, fly)
+        for rows in self._slow_groups(unequipped):
+            fly(rows, self._drawn.states(rows), MAX_LEAD_IN_S)
+        outcomes = unequipped | outcomes
         for name in EQUIPAGES:
             outcomes[f"unresolved_{name}"] = outcomes[f"nmac_{name}"] & outcomes["nmac"]
             outcomes[f"induced_{name}"] = outcomes[f"nmac_{name}"] & ~outcomes["nmac"]
@@ -112,8 +119,13 @@ class ClosedLoopBatch:
 
     def replay(self, row: int) -> tuple[int, dict[str, tuple[Floats, Floats]]]:
         """The lead-in, and by equipage one encounter's states and senses in its own order."""
-        rows, lead_in_s = next(group for group in self._groups() if row in group[0])
-        plan, lane = self._plan(rows, lead_in_s), int(np.searchsorted(rows, row))
+        groups = [
+            (rows, MAX_LEAD_IN_S) for rows in self._slow_groups(evaluate_unequipped(self._drawn))
+        ]
+        groups += [(self._rows[chunk], 0) for chunk in self._drawn.chunks(self._chunk)]
+        rows, lead_in_s = next(group for group in groups if row in group[0])
+        plan = self._plan(rows, self._drawn.states(rows), lead_in_s)
+        lane = int(np.searchsorted(rows, row))
         flights = {"none": (plan[..., lane], np.zeros(plan.shape[:2]))}
         for name, equipped in EQUIPAGES.items():
             flown = self._fly(plan, rows, lead_in_s, equipped)

@@ -18,7 +18,8 @@ from ppl_nas.core.seeding import derive_seed
 from ppl_nas.io.user_code import load_object
 from ppl_nas.models.avoidance.guard import LogicFault
 from ppl_nas.models.avoidance.logics import NOT_TCAS, TcasLike, no_logic
-from ppl_nas.models.avoidance.loop import Equipment, flight_plan
+from ppl_nas.models.avoidance.loop import Equipment
+from ppl_nas.models.avoidance.motion import flight_plan
 from ppl_nas.models.avoidance.view import Aircraft, Logic
 from ppl_nas.models.encounters.separation import with_lead_in
 from ppl_nas.models.encounters.tracks import long_table, to_lanes

@@ -6,6 +6,7 @@ proportional to (v² + s·a) / |v|, which for straight flight is the closing spe
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -81,7 +82,7 @@ class PairSampler:
         self._across = MostlyNear(NMAC_RANGE_FT, REACH_FT, 0.7 if importance else even[0])
         self._above = MostlyNear(NMAC_HEIGHT_FT, DEPTH_FT, 0.4 if importance else even[1])
 
-    def _prepare_ownship(self, families: list[Family], layers: Variable, edges: Floats) -> None:
+    def _prepare_ownship(self, families: Sequence[Family], layers: Variable, edges: Floats) -> None:
         """Keep the ownship to the altitudes at which the intruder's model says anything."""
         own_edges = np.array(layers.edges)
         self._own_edges = np.clip(own_edges, edges[0], edges[-1])

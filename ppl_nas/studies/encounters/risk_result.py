@@ -6,6 +6,8 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ppl_nas.core.estimates import Estimate, Probability, Ratio
 from ppl_nas.core.sample import WeightedSample
 from ppl_nas.models.encounters.limits import ENCOUNTERS_PER_FLIGHT_HOUR
@@ -97,7 +99,7 @@ class Risk(Result):
         job, batch = self._run.job, self._plan.batches(self.tuning_draws)[0]
         drawn = job.sampler.draw(batch)
         ids = [job.encounter_id(batch.start + row) for row in range(batch.size)]
-        values = {"id": ids, **drawn.values, **job.outcomes(drawn, batch)}
+        values = {"id": np.array(ids), **drawn.values, **job.outcomes(drawn, batch)}
         return WeightedSample(
             values, drawn.log_weights, self_normalised=job.sampler.self_normalised
         )

@@ -1,0 +1,45 @@
+"""Encounters a second beside pgmpy, closed loop beside open loop, and memory.
+
+Whole encounters (sampled, flown and tested) from MIT's cor_v1 are timed beside pgmpy's
+``forward_sample`` of the initial network alone. A closed-loop encounter is flown three times:
+unequipped, one equipped and both equipped. All on one core, warm, best of three.
+"""
+
+import os
+from pathlib import Path
+
+from measure import best_seconds, peak_megabytes, report
+from pgmpy.sampling import BayesianModelSampling
+
+from ppl_nas.io.encounters import read_encounter_model
+from ppl_nas.studies.encounters import estimate_risk
+
+path = Path(os.environ["PPL_NAS_REFERENCE_DATA"]) / "encounter-models" / "cor_v1.txt"
+model = read_encounter_model(path)
+peer = BayesianModelSampling(model.initial_network())
+
+
+def dodge(view):
+    threat = (view.range_ft < 9000) & (abs(view.height_ft) < 600)
+    return threat * (1.0 - 2.0 * (view.height_ft > 0))
+
+
+def rate(work, n):
+    return n / best_seconds(lambda: work(n))
+
+
+peer_rate = max(
+    rate(lambda n: peer.forward_sample(n, seed=1, show_progress=False, n_jobs=1), n)
+    for n in (50_000, 200_000)
+)
+open_rate = rate(lambda n: estimate_risk(model, n, seed=1), 1_000_000)
+closed_rate = rate(lambda n: estimate_risk(model, n, logic="tcas-like", seed=1), 500_000)
+report("pgmpy, initial network only", peer_rate, "/s")
+report("Whole encounters, open loop", open_rate, "/s")
+report("  over pgmpy", open_rate / peer_rate, "x", at_least=10)
+report("Closed loop, all three equipages", closed_rate, "/s")
+report("  over open loop", closed_rate / open_rate, "x", at_least=0.2)
+own_rate = rate(lambda n: estimate_risk(model, n, logic=dodge, seed=1), 200_000)
+report("  a logic written in NumPy, over open loop", own_rate / open_rate, "x")
+study = f"from ppl_nas.studies.encounters import *; estimate_risk({str(path)!r}, 10**7, seed=1)"
+report("Peak memory, ten million encounters", peak_megabytes(study), "MB", at_most=1500)
