@@ -78,6 +78,7 @@ class Space:
         limit = constraints.max_parents
         if limit is None:
             limit = max(usual_limit, *(parents.bit_count() for parents in required))
+        limit = min(limit, len(names) - 1)
         return Space(tuple(names), tuple(allowed), tuple(required), limit, indices)
 
     def permits(self, child: int, parents: int) -> bool:

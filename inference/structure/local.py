@@ -12,6 +12,7 @@ from ppl_nas.inference.structure.scorer import Scorer
 
 WINDOW = 16
 NEIGHBOUR_SETS = 64
+MOST_SHAKEN = 5
 
 Move = tuple[tuple[int, int], ...]
 """The new (child, parents) of the one or two families that change."""
@@ -151,10 +152,12 @@ def _recombined(scorer: Scorer, space: Space, graph: Graph, generator: random.Ra
 
 
 def _shaken(graph: Graph, space: Space, generator: random.Random) -> Graph:
-    """The graph with the edges of one random variable taken away."""
-    bit = 1 << space.children[int(generator.random() * len(space.children))]
+    """The graph with the edges of a few random variables taken away."""
+    loose = 0
+    for _ in range(min(MOST_SHAKEN, len(space.children) // 3 or 1)):
+        loose |= 1 << space.children[int(generator.random() * len(space.children))]
     return tuple(
-        required | (0 if 1 << child == bit else parents & ~bit)
+        required | (0 if loose >> child & 1 else parents & ~loose)
         for child, (parents, required) in enumerate(zip(graph, space.required, strict=True))
     )
 

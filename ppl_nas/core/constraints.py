@@ -76,6 +76,9 @@ class Constraints:
 
     def _within(self, names: Sequence[str], children: Sequence[str]) -> "Constraints":
         """The part that concerns the parents of ``children``, in a network of ``names``."""
+        for parent, child in self.required:
+            if child in children and parent not in names:
+                raise InputError(f"the required edge {parent} -> {child} runs back in time")
         return replace(
             self,
             layers=[[name for name in layer if name in names] for layer in self.layers],

@@ -260,7 +260,10 @@ def collapsed(rows: CountTable) -> CountTable:
 
 def check_boundaries(name: str, boundaries: Sequence[float]) -> Edges:
     """Finite numbers that increase."""
-    edges = tuple(float(edge) for edge in boundaries)
+    try:
+        edges = tuple(float(edge) for edge in boundaries)
+    except (TypeError, ValueError):
+        raise InputError(f"the cut points of {name} must be a list of numbers") from None
     if not all(map(math.isfinite, edges)) or any(a >= b for a, b in pairwise(edges)):
         raise InputError(f"the cut points of {name} must be finite and must increase")
     return edges

@@ -48,6 +48,12 @@ def test_bif_reads_back_as_the_same_network(tmp_path):
         assert np.array_equal(fitted.get_cpds(ours).values, read.get_cpds(theirs).values)
 
 
+def test_a_network_that_outgrows_its_data_gets_a_warning():
+    states = np.arange(30) % 10
+    with pytest.warns(ResultWarning, match="99 parameters for 30 observations"):
+        assert len(learn_network(pd.DataFrame({"a": states, "b": states})).warnings) == 1
+
+
 def test_states_that_bif_would_confuse_are_refused(tmp_path):
     with pytest.raises(InputError, match="would both be _5"):
         learn_network(pd.DataFrame({"a": ["<5", ">5"]})).write(tmp_path / "network.bif")

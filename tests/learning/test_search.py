@@ -109,7 +109,7 @@ def test_more_variables_than_bits_in_a_word(random_counts):
 
 def test_ties_break_the_same_way_in_every_process():
     code = (
-        "from ppl_nas.inference.structure import *\n"
+        "from ppl_nas.inference.structure import CountTable, search_structure\n"
         "c = CountTable.from_bins(dict.fromkeys('pqrst', [1, 2] * 40), dict.fromkeys('pqrst', 2))\n"
         f"print([search_structure(c, search=s).edges for s in {SEARCHES}])"
     )
@@ -126,7 +126,8 @@ def test_ties_break_the_same_way_in_every_process():
 @pytest.mark.parametrize("search", SEARCHES)
 def test_a_constant_gets_no_edges(search):
     counts = CountTable.from_bins({"a": [1, 2, 2], "same": [1, 1, 1]}, {"a": 2, "same": 1})
-    assert search_structure(counts, search=search).edges == ()
+    unlimited = Constraints(max_parents=10**12)
+    assert search_structure(counts, constraints=unlimited, search=search).edges == ()
 
 
 def test_larger_counts_take_no_more_memory(traffic):

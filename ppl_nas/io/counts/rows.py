@@ -86,7 +86,7 @@ class Rows:
     @contextmanager
     def naming(self, column: str | None = None) -> Iterator[None]:
         """Give an error the files' names, and the column's."""
-        files = [os.fspath(table) for table in self.tables if not isinstance(table, pd.DataFrame)]
+        files = [os.fspath(table) for table in self.tables if isinstance(table, str | os.PathLike)]
         try:
             yield
         except InputError as error:

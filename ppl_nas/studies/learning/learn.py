@@ -191,6 +191,7 @@ def learn_network(
     graphs = as_graphs(candidates, tables[-1][0].names)
     seed = resolve_seed(seed) if bootstrap or convergence or seed is not None else None
     networks = []
+    doubts = list(dict.fromkeys(text for counts, _ in tables for text in counts.warnings))
     for index, (counts, children) in enumerate(tables):
         own = limits._within(counts.names, children)
         learner = _Learner(counts, children, own, search, score, alpha, tabu, restarts)
@@ -207,6 +208,13 @@ def learn_network(
             )
             network = replace(network, convergence=curve)
         networks.append(network)
+        if network.structure.parameters > counts.total:
+            doubts.append(
+                f"the {'transition ' * index}network has {network.structure.parameters:,} "
+                f"parameters for {counts.total:,.0f} observations, so its tables are mostly prior "
+                "and its edges may be chance; use fewer states or parents"
+            )
+            warn(doubts[-1])
     settings = {"search": search, "score": score, "alpha": alpha, **constraint_settings(limits)}
     settings |= {"tabu": tabu, "restarts": restarts, "bootstrap": bootstrap, **first._reading}
     files = [
@@ -216,7 +224,7 @@ def learn_network(
     sources = [*(source for counts, _ in tables for source in counts.sources), *filter(None, files)]
     return LearningResult(
         provenance=Provenance(tuple(dict.fromkeys(sources)), seed, settings),
-        warnings=tuple(dict.fromkeys(text for counts, _ in tables for text in counts.warnings)),
+        warnings=tuple(doubts),
         initial=networks[0],
         transition=networks[1] if sequences else None,
         boundaries=first.boundaries,
