@@ -69,11 +69,15 @@ class _Log:
 
     def __init__(self) -> None:
         self._last = time.monotonic()
+        self._running: dict[str, str] = {}
 
     def __call__(self, description: str, done: int, total: int | None) -> None:
-        if done and total and done < total and time.monotonic() - self._last > LOG_EVERY_S:
+        self._running[description] = f"{done / total:.0%}" if total else str(done)
+        if done == total:
+            del self._running[description]
+        elif done and time.monotonic() - self._last > LOG_EVERY_S:
             self._last = time.monotonic()
-            print(f"{description}: {done / total:.0%}", file=sys.stderr)
+            print(", ".join(" ".join(loop) for loop in self._running.items()), file=sys.stderr)
 
 
 def _show_warning(message: Warning | str, *details: object, **more: object) -> None:

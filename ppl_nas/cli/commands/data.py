@@ -1,5 +1,6 @@
 """``ppl-nas data``."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -8,7 +9,7 @@ from ppl_nas.cli.app import group
 from ppl_nas.cli.options import Json
 from ppl_nas.cli.output import emit_record
 
-data = group("data", "MIT Lincoln Laboratory's published encounter models.")
+data = group("data", "MIT Lincoln Laboratory's published encounter models, and our example files.")
 
 
 @data.command()
@@ -34,3 +35,14 @@ def list_models(as_json: Json = False) -> None:
     cached = {name: entry.is_cached() for name, entry in catalogue().items()}
     lines = [f"{name}{' (cached)' if is_cached else ''}" for name, is_cached in cached.items()]
     emit_record({"cached": cached}, "\n".join(lines), as_json)
+
+
+@data.command()
+def examples(
+    folder: Annotated[Path, typer.Argument(help="Where to put them.")], as_json: Json = False
+) -> None:
+    """Copy the example input files, which the manual's commands use, into a folder."""
+    from ppl_nas.fixtures import copy_fixtures
+
+    files = [str(file) for file in copy_fixtures(folder)]
+    emit_record({"files": files}, f"{len(files)} example files are in {folder}", as_json)

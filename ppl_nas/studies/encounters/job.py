@@ -1,7 +1,5 @@
 """One risk study's batches: how each is drawn, flown and summed, wherever it runs."""
 
-import hashlib
-import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -15,7 +13,7 @@ from ppl_nas.core.errors import InputError, unknown
 from ppl_nas.core.estimates import Tally
 from ppl_nas.core.provenance import Source
 from ppl_nas.core.seeding import derive_seed
-from ppl_nas.io.user_code import load_object
+from ppl_nas.io.user_code import code_digest, load_object
 from ppl_nas.models.avoidance.guard import LogicFault
 from ppl_nas.models.avoidance.logics import NOT_TCAS, TcasLike, no_logic
 from ppl_nas.models.avoidance.loop import Equipment
@@ -56,21 +54,6 @@ def resolve_logic(logic: str | Logic) -> tuple[Logic, Source]:
     return found, source or Source(
         getattr(found, "__name__", type(found).__name__), code_digest(found)
     )
-
-
-def code_digest(value: object) -> str:
-    """A hash of a function's or object's code and of the plain values that it holds."""
-    owner = value if inspect.isroutine(value) or isinstance(value, type) else type(value)
-    try:
-        code = inspect.getsource(owner)
-    except (OSError, TypeError):
-        code = owner.__qualname__
-    held = [getattr(value, name, None) for name in ("args", "keywords", "__defaults__")]
-    held += [cell.cell_contents for cell in getattr(value, "__closure__", None) or ()]
-    held += [] if isinstance(value, type) else list(getattr(value, "__dict__", {}).values())
-    # An address changes from run to run, and says nothing about behaviour.
-    texts = [text for text in map(repr, held) if " at 0x" not in text]
-    return hashlib.sha256("\n".join([code, *texts]).encode()).hexdigest()
 
 
 @dataclass(frozen=True, eq=False)

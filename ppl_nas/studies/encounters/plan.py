@@ -11,6 +11,7 @@ from ppl_nas.core.batching import Batch, cut_batches
 from ppl_nas.core.cluster import Cluster
 from ppl_nas.core.errors import InputError, require_count, unknown
 from ppl_nas.core.provenance import Provenance, Source
+from ppl_nas.io.user_code import code_digest
 from ppl_nas.models.avoidance.loop import Equipment
 from ppl_nas.models.avoidance.pilots import Pilot
 from ppl_nas.models.avoidance.sensors import Sensor
@@ -21,7 +22,7 @@ from ppl_nas.models.encounters.recorded import EncounterSet
 from ppl_nas.studies.encounters import tuning
 from ppl_nas.studies.encounters.adaptive import AdaptiveSampler, Tilts
 from ppl_nas.studies.encounters.inputs import Population
-from ppl_nas.studies.encounters.job import Job, code_digest, resolve_logic
+from ppl_nas.studies.encounters.job import Job, resolve_logic
 from ppl_nas.studies.encounters.model_sampler import ModelSampler
 
 if TYPE_CHECKING:

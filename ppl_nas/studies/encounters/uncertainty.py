@@ -68,8 +68,8 @@ class UncertainRisk(Result):
             low, high = part.counts_sd_interval
             lines += [
                 f"{name}: {part.mean}",
-                f"  from the counts            sd {part.counts_sd:.2g} (95%: {low:.2g} to {high:.2g})",
-                f"  from simulating one draw   sd {part.monte_carlo_sd:.2g}",
+                f"  from the counts: sd {part.counts_sd:.2g} (95%: {low:.2g} to {high:.2g})",
+                f"  from simulating one draw: sd {part.monte_carlo_sd:.2g}",
             ]
         return "\n".join(lines)
 

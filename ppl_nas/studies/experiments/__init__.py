@@ -1,0 +1,18 @@
+"""Run a study over a grid of settings and seeds, and get one tidy table.
+
+::
+
+    result = run_experiment(
+        estimate_risk,
+        grid={"method": ["direct", "adaptive"]},
+        settings={"model": "illustrative", "n": 50_000},
+        seeds=range(10),
+    )
+    result.summary("p_nmac")
+"""
+
+from ppl_nas.studies.experiments.result import ExperimentResult
+from ppl_nas.studies.experiments.running import run_experiment
+from ppl_nas.studies.experiments.scripted import run_experiment_file
+
+__all__ = ["ExperimentResult", "run_experiment", "run_experiment_file"]

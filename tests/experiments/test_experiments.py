@@ -1,0 +1,117 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from ppl_nas import Cluster, Estimate, InputError, ResultWarning
+from ppl_nas.core.errors import warn
+from ppl_nas.fixtures import fixture_path
+from ppl_nas.studies.encounters import estimate_risk
+from ppl_nas.studies.experiments import run_experiment
+from ppl_nas.studies.experiments.scripted import STUDIES, _study
+
+STUDY = """
+from pathlib import Path
+
+def study(size, data, seed):
+    log = Path(data).with_name("calls.log")
+    log.write_text(log.read_text() + "x")
+    if len(log.read_text()) == 4:
+        raise KeyboardInterrupt
+    return {"product": size * seed * int(Path(data).read_text())}
+"""
+
+
+def test_each_row_is_that_run_with_its_provenance(illustrative):
+    grid = {"n": [20_000, 30_000], "given": {"low": {"L": 1}, "high": {"L": 5}}}
+    result = run_experiment(
+        estimate_risk, grid=grid, settings={"model": "illustrative"}, seeds=[4, 9]
+    )
+    row = result.table.set_index(["n", "given", "seed"]).loc[30_000, "high", 9]
+    alone = estimate_risk(illustrative, 30_000, given={"L": 5}, seed=9)
+    assert len(result.table) == 8
+    assert (row["p_nmac"], row["p_nmac_se"]) == (alone.p_nmac.value, alone.p_nmac.standard_error)
+    assert illustrative.source.sha256 in row["inputs"]
+    assert "Illustrative" in repr(result)
+    pair = result.table["p_nmac"][:2]
+    assert list(result.summary("p_nmac").iloc[0]) == [
+        20_000,
+        "low",
+        "p_nmac",
+        2,
+        pair.mean(),
+        pytest.approx(pair.std()),
+    ]
+
+
+def test_a_cluster_gives_the_same_table():
+    def study(scale, seed):
+        return {"x": Estimate(scale * np.random.normal(), 0.1), "more": {"seed": seed}}
+
+    here, there = (
+        run_experiment(study, grid={"scale": [1, 2]}, seeds=range(3), cluster=cluster).table.drop(
+            columns="seconds"
+        )
+        for cluster in (None, Cluster(workers=2))
+    )
+    assert here.equals(there)
+    assert here["x"].nunique() == 6
+    assert list(here)[:5] == ["scale", "seed", "x", "x_se", "more.seed"]
+
+
+def test_an_interrupted_file_resumes_unless_its_inputs_changed(cli, tmp_path):
+    for name, text in {"mine.py": STUDY, "calls.log": "", "data.txt": "10"}.items():
+        (tmp_path / name).write_text(text)
+    (tmp_path / "e.toml").write_text(
+        'study = "mine.py:study"\nseeds = 3\nsettings.data = "data.txt"\ngrid.size = [1, 2]'
+    )
+    command = ["experiment", tmp_path / "e.toml", "--out", tmp_path / "table.csv"]
+    assert cli(*command).code != 0
+    assert not (tmp_path / "table.csv").exists()
+    for name, text in {"data.txt": "10", "mine.py": STUDY}.items():
+        (tmp_path / name).write_text(text + "\n")
+        assert "other inputs" in cli(*command).err
+        (tmp_path / name).write_text(text)
+    assert cli(*command).code == 0
+    assert list(pd.read_csv(tmp_path / "table.csv")["product"]) == [10, 20, 30, 20, 40, 60]
+    assert len((tmp_path / "calls.log").read_text()) == 7
+    assert not list(tmp_path.glob("*.json"))
+
+
+def test_warnings_are_kept_by_run():
+    def study(seed):
+        if seed == 2:
+            warn("too thin")
+        return {"x": seed}
+
+    with pytest.warns(ResultWarning, match="1 of 2 runs gave warnings"):
+        assert list(run_experiment(study, seeds=[1, 2]).table["warnings"]) == ["", "too thin"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"grid": {"methd": ["direct"]}}, "methd"),
+        ({"grid": {"method": "direct"}}, "must be a list"),
+        ({"grid": {"method": ["direct", "direct"]}}, "look alike"),
+        ({"grid": {"method": ["magic"]}}, "the run with method = magic, seed = 1: unknown method"),
+        ({"grid": {"model": ["a"]}}, "both in the grid"),
+        ({"seeds": [1, 1]}, "none twice"),
+        ({"seeds": range(10**12)}, "over the limit"),
+    ],
+)
+def test_a_bad_experiment_is_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        run_experiment(estimate_risk, settings={"model": "illustrative"}, **options)
+
+
+def test_every_named_study_exists(tmp_path):
+    assert [_study(name, tmp_path)[0].__name__ for name in STUDIES] == list(STUDIES)
+
+
+@pytest.mark.filterwarnings("default::ppl_nas.ResultWarning")
+def test_the_shipped_comparison_of_sampling_methods(cli):
+    summary = pd.DataFrame(
+        cli("experiment", fixture_path("sampling_methods.toml"), "--json").json["summary"]
+    )
+    spread = summary.query("figure == 'p_nmac'").set_index("method")["sd"]
+    assert spread["adaptive"] < spread["direct"] / 3
