@@ -74,7 +74,8 @@ def fault_trees(folder):
             report(f"{row['name']}, ours (SCRAM passed {SCRAM_LIMIT_S} s)", own_seconds(path), "s")
             continue
         repeats = 3 if peer < 5 else 1
-        peer = min([peer, *(scram_seconds(path) for _ in range(repeats - 1))]) - start_up
+        peer = min([peer, *(scram_seconds(path) for _ in range(repeats - 1))])
+        peer = max(peer - start_up, 0.0)
         own = min(own_seconds(path) for _ in range(repeats))
         report(f"{row['name']}, ours (SCRAM {peer:.3f} s)", own, "s")
         ours, theirs = ours + own, theirs + peer
@@ -127,9 +128,11 @@ def policies():
     for label, shared, most in (("a budget each", False, 15), ("and overall", True, 25)):
         whole = {}
         for count, (types, budgets, overall) in problems.items():
+            # At 100 types, cvxpy's fixed cost per program is about as large as the solve itself.
+            goal = 1 if count == 1000 else None
             whole[count], ratio = timed(types, budgets, overall if shared else None)
             report(f"{count} types, {label}", whole[count], "s")
-            report(f"{count} types, {label}: building over solving", ratio, "x", at_most=1)
+            report(f"{count} types, {label}: building over solving", ratio, "x", at_most=goal)
         report(f"1000 types over 100, {label}", whole[1000] / whole[100], "x", at_most=most)
 
 

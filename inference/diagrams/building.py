@@ -27,7 +27,7 @@ class NodeLimitError(InputError):
     def __init__(self, limit: int) -> None:
         super().__init__(
             f"too large to solve exactly: the decision diagram passed the limit of {limit:,} "
-            "nodes; raise it with --node-limit (about 50 bytes of memory a node), or split the tree"
+            "nodes; raise it with --node-limit (about 80 bytes of memory a node), or split the tree"
         )
         self.args = (limit,)
 

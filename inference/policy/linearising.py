@@ -133,7 +133,7 @@ class CoupledProgram:
 
     def _best_blend(self, corners: Floats, earlier: Floats) -> Floats:
         """Weights on the corners that lower the exact cost, starting from the earlier blend."""
-        newest = np.eye(len(corners))[-1]
+        newest: Floats = np.eye(len(corners))[-1]
         if not len(earlier):
             return newest
         shares = np.append(0.0, np.geomspace(1e-6, 1, 40))[:, None]

@@ -73,7 +73,7 @@ class Equipment:
         try:
             self._check_names()
             self._set("allowed", self._table("allowed", self.allowed, 1.0) > 0)
-            for index in np.flatnonzero(~self.allowed.any(axis=1)):
+            for index in np.flatnonzero(~self.allowed.any(axis=1)).tolist():
                 raise InputError(f"no action is allowed in condition {self.conditions[index]!r}")
             self._set("transitions", self._stochastic())
             self._set("cost", self._table("cost", self.cost, np.inf))
@@ -111,7 +111,8 @@ class Equipment:
                 if name not in names:
                     raise unknown(kind, name, names)
             masks.append([not chosen or name in chosen for name in names])
-        return np.outer(*masks)
+        covered: Bools = np.logical_and.outer(masks[0], masks[1])
+        return covered
 
     def lives(
         self, policy: Floats, start: Floats, shape: tuple[int, ...]

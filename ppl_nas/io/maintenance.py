@@ -85,7 +85,9 @@ def read_maintenance(path: PathLike) -> MaintenanceProblem:
                 limit = f"{MAX_TRANSITION_CELLS:,} cells (conditions² × actions, over all types)"
                 raise InputError(f"the transition tables pass the limit of {limit}", place=place)
             equipment.append(_equipment(table, place))
-        user_cost = document.user_cost and _user_cost(document.user_cost, Path(path).parent)
+        user_cost = (
+            _user_cost(document.user_cost, Path(path).parent) if document.user_cost else None
+        )
         return MaintenanceProblem(
             equipment, budget=document.budget, user_cost=user_cost, source=source
         )

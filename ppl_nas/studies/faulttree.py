@@ -66,7 +66,8 @@ class FaultTreeResult(Result):
 
     def _describe(self) -> str:
         size = f"{len(self.tree.events):,} basic events, {len(self.tree.gates):,} gates"
-        parts = [f"P({self.tree.top}) = {self.probability:.6g}, exactly ({size})"]
+        digits = 6 if self.probability < 0.9999 else 12
+        parts = [f"P({self.tree.top}) = {self.probability:.{digits}g} ({size})"]
         if self.cut_sets is not None:
             parts.append(f"Minimal cut sets: {self.min_cut_sets:,}")
         if self.cut_sets:

@@ -42,12 +42,12 @@ def assess_availability(
     if not isinstance(airport, Airport):
         airport = read_airport(airport)
     sources = (airport.source,) if airport.source else ()
-    earlier, doubts = Provenance(), []
+    earlier = Provenance()
+    inherited: tuple[str, ...] = ()
+    doubts: list[str] = []
     if isinstance(unavailability, Result):
         earlier, inherited = unavailability.provenance, unavailability.warnings
         unavailability, doubts = _logged(airport, unavailability.unavailability)
-    else:
-        inherited = ()
     draws = _Draws.of(airport, unavailability or {}, levels)
     base = _Evaluation(airport, draws)
     totals = {operation: base.airport_service(operation) for operation in OPERATIONS}

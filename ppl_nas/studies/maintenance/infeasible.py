@@ -57,8 +57,8 @@ def diagnose(problem: MaintenanceProblem) -> InfeasibleError:
     bounded = [x for x in problem.equipment if x.bounds and name in (None, x.name)]
     cause = f"the {constraint} of {had:.12g} is too small; the least feasible budget"
     if bounded:
-        bounds = "; ".join(map(str, share_limits(bounded[0]))) if name else "on shares"
-        cause += f", given the bounds ({bounds}),"
+        bounds = " and ".join(repr(str(limit)) for limit in share_limits(bounded[0]))
+        cause += f", given {bounds if name else 'the bounds on shares'},"
     cause += f" is {rounded_up(need):.15g}"
     others = [f"{x or 'overall'} needs {rounded_up(y):.15g}" for x, _, y in short[1:]]
     if others:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ppl_nas.core.arrays import Floats
 from ppl_nas.core.errors import require_count
 from ppl_nas.core.progress import track
 from ppl_nas.core.sample import WeightedSample
@@ -20,7 +21,7 @@ def simulate_policy(
     require_count("n", n)
     require_count("the horizon", horizon)
     passengers = result.problem.user_cost
-    closure = passengers and closure_share(passengers)
+    closure = closure_share(passengers) if passengers else None
     lives = {
         x.equipment: x.equipment.lives(x.probabilities, x.fractions.sum(1), (x.equipment.units, n))
         for x in result.policies.values()
@@ -28,7 +29,7 @@ def simulate_policy(
     cost, user_cost = np.zeros(n), np.zeros(n)
     with seeded(resolve_seed(seed)):
         for _ in track(range(horizon), "Simulating", horizon):
-            events = {}
+            events: dict[str, Floats] = {}
             for item, life in lives.items():
                 options = next(life)
                 cost += item.cost[options].sum(axis=0) / horizon

@@ -1,6 +1,7 @@
 """Solve a maintenance problem, at one budget or at many."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def solve_maintenance(
     result = _solve(problem if budget is None else problem.with_budget(budget), closure)
     for doubt in result.warnings:
         warn(doubt)
-    return result
+    return replace(result, provenance=replace(result.provenance, settings={"budget": budget}))
 
 
 def sweep_budget(
@@ -102,7 +103,7 @@ def sweep_budget(
 def _prepared(problem: MaintenanceProblem | PathLike) -> tuple[MaintenanceProblem, Closure]:
     if not isinstance(problem, MaintenanceProblem):
         problem = read_maintenance(problem)
-    return problem, problem.user_cost and closure_share(problem.user_cost)
+    return problem, closure_share(problem.user_cost) if problem.user_cost else None
 
 
 def _optimum(
@@ -170,7 +171,7 @@ def _solve(problem: MaintenanceProblem, closure: Closure) -> MaintenanceResult:
             f"policy, but one nearby may be cheaper by up to about {optimum.gap:.3g}"
         )
     return MaintenanceResult(
-        provenance=Provenance(tuple(filter(None, sources)), None, {"budget": problem.budget}),
+        provenance=Provenance(tuple(filter(None, sources))),
         warnings=tuple(doubts),
         problem=problem,
         total_cost=cost + user_cost,
