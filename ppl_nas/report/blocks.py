@@ -175,6 +175,10 @@ class Page:
         return {block.name: block for block in _walk(self.blocks) if isinstance(block, Chart)}
 
     @property
+    def headlines(self) -> Sequence[Tile]:
+        return next((it.tiles for it in _walk(self.blocks) if isinstance(it, Tiles)), ())
+
+    @property
     def controls(self) -> dict[str, Control]:
         holders = (block for block in _walk(self.blocks) if isinstance(block, Chart | Controls))
         return {control.name: control for block in holders for control in block.controls}

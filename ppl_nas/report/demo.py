@@ -12,7 +12,6 @@ from ppl_nas.core.progress import track
 from ppl_nas.core.seeding import resolve_seed
 from ppl_nas.core.version import VERSION
 from ppl_nas.io.files import PathLike, check_writable, write_text
-from ppl_nas.report.blocks import Tiles
 from ppl_nas.report.live import resolve
 from ppl_nas.report.pages import page_of
 from ppl_nas.report.rendering import render, template
@@ -73,7 +72,6 @@ def _write(result: Result, path: Path) -> dict[str, Any]:
     page = page_of(result)
     write_text(path, render(page, result, {}))
     state = page.settle({})
-    tiles = next((block.tiles for block in page.blocks if isinstance(block, Tiles)), ())
-    figures = [resolve((tile.label, tile.value), state) for tile in tiles[:HEADLINES]]
+    figures = [resolve((tile.label, tile.value), state) for tile in page.headlines[:HEADLINES]]
     headline = ". ".join([page.title, *(f"{label}: {value}" for label, value in figures)])
     return {"path": path, "page": page, "result": result, "figures": figures, "headline": headline}

@@ -66,6 +66,14 @@ def floats(values: ArrayLike) -> Any:
     return np.asarray(values, dtype=np.float64)
 
 
+def spread_evenly(size: int, most: int) -> list[int]:
+    """At most ``most`` of the indices below ``size``, in equal strides; the last is among them."""
+    if most < 2 or size < 2:
+        return list(range(size))[-1:]
+    stride = -(-(size - 1) // (most - 1))
+    return [*range(0, size - 1, stride), size - 1]
+
+
 def tint(colour: str, opacity: float) -> str:
     red, green, blue = bytes.fromhex(colour[1:])
     return f"rgba({red},{green},{blue},{opacity})"
@@ -128,14 +136,16 @@ def whiskers(values: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str = I
     return {"type": "data", "symmetric": False, "thickness": 1.3, "color": colour, **reach}
 
 
-def rule(along: str, at: Any, label: str, colour: str = RED, dash: str = "dash") -> Json:
+def rule(
+    along: str, at: Any, label: str, colour: str = RED, dash: str = "dash", side: str = "start"
+) -> Json:
     """A labelled line across the plot, at a value of the axis ``along``."""
     across = "y" if along == "x" else "x"
-    words = {"text": label, "font": {"size": 11, "color": INK}, "textposition": "start"}
+    words = {"text": label, "font": {"size": 11, "color": INK}, "textposition": side}
     words |= {"yanchor": "bottom"} if along == "y" else {"textposition": "end", "yanchor": "top"}
     return {
         "type": "line",
-        **{f"{along}0": at, f"{along}1": at, f"{across}0": 0, f"{across}1": 1},
+        f"{along}0": at, f"{along}1": at, f"{across}0": 0, f"{across}1": 1,
         f"{across}ref": "paper",
         "line": {"color": colour, "dash": dash, "width": 1.5},
         "label": words,

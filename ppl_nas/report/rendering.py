@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
-from ppl_nas.core.errors import unknown
+from ppl_nas.core.errors import InputError, unknown
 from ppl_nas.io.files import PathLike, check_writable, write_text
 from ppl_nas.report.blocks import Page
 from ppl_nas.report.drawing import THEME
@@ -77,7 +77,9 @@ def plot(result: Result, name: str | None, choices: Mapping[str, object]) -> "Fi
     if name not in charts:
         raise unknown("chart", name, charts)
     state = page.settle(choices)
-    figure = Figure(literal(resolve(charts[name].figure, state)))
+    if (drawing := resolve(charts[name].figure, state)) is None:
+        raise InputError(f"the chart {name!r} has nothing to show for these choices")
+    figure = Figure(literal(drawing))
     notes = [line for notice in result.provenance.notices for line in textwrap.wrap(notice, 100)]
     title = {"text": resolve(charts[name].title, state), "subtitle": {"text": "\n".join(notes)}}
     # Title, notes and legend stack above the plot.

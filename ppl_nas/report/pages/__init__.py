@@ -7,7 +7,24 @@ from ppl_nas.report.blocks import Page
 from ppl_nas.report.pages.generic import generic_page
 from ppl_nas.studies.result import Result
 
-PAGES: dict[str, str] = {}
+PAGES = {
+    "AirspacePrediction": "airspace.airspace_page",
+    "AvailabilityResult": "airport.availability_page",
+    "Encounters": "encounters.sample_page",
+    "ExtractionResult": "surveillance.extraction_page",
+    "FaultTreeResult": "faulttree.fault_tree_page",
+    "FitResult": "surveillance.fit_page",
+    "LearningResult": "learning.learning_page",
+    "MaintenanceResult": "maintenance.policy_page",
+    "ModelInfo": "encounters.model_page",
+    "OutageResult": "airport.outages_page",
+    "Prognosis": "prognostics.prognosis_page",
+    "RevisionResult": "learning.revision_page",
+    "Risk": "encounters.risk_page",
+    "SweepResult": "maintenance.sweep_page",
+    "ThroughputResult": "airport.throughput_page",
+    "ValidationResult": "surveillance.validation_page",
+}
 
 
 def page_of(result: Result) -> Page:

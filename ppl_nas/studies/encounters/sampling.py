@@ -65,6 +65,15 @@ class Encounters(Result):
         """The features, one row an encounter."""
         return self.features.to_pandas()
 
+    def _states_of(self, row: int) -> Floats:
+        """One encounter's track states, without flying all the others."""
+        for drawn in self._batches:
+            if row < len(drawn):
+                break
+            row -= len(drawn)
+        states: Floats = drawn.states(np.array([row]))[0]
+        return states
+
     def _figures(self) -> Mapping[str, object]:
         return {"n": self.n, "columns": list(self.features.values), "files": self.files}
 

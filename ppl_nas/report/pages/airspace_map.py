@@ -1,0 +1,217 @@
+"""The map of an airspace prediction."""
+
+from collections.abc import Mapping
+from itertools import islice
+
+import numpy as np
+
+from ppl_nas.core.arrays import Floats
+from ppl_nas.report.blocks import Json
+from ppl_nas.report.drawing import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    PALE,
+    RED,
+    floats,
+    line,
+    spread_evenly,
+    tint,
+    wrapped,
+)
+from ppl_nas.report.live import Pick, key_of
+from ppl_nas.report.maps import NM_PER_DEGREE, SIGMAS_FOR_95, Sheet, joined
+from ppl_nas.report.wording import first_of
+from ppl_nas.studies.airspace import Outlook, Positions, Risk
+
+MOST_AIRCRAFT, MOST_TRACKS, MOST_LABELS, MOST_HAZARDS = 10_000, 150, 20, 200
+MOST_STOPS, MOST_POSITIONS = 61, 110_000
+MOST_LINKS, LINKED_FROM = 500, 0.05
+PLACES = ("top right", "bottom left", "top left", "bottom right")
+
+
+class AirspaceMap:
+    """The layers are built once for each scenario, and shared by every choice of risk."""
+
+    def __init__(self, outlooks: Mapping[str, Outlook]) -> None:
+        self._outlooks, baseline = outlooks, outlooks["baseline"]
+        at = baseline.aircraft
+        self._column = {name: k for k, name in enumerate(at.ids)}
+        at_risk = (self._column[name] for it in baseline.details for name in _aircraft(it))
+        ranked = dict.fromkeys([*at_risk, *range(len(at.ids))])
+        self._shown = np.sort(list(islice(ranked, MOST_AIRCRAFT)))
+        stops = min(MOST_POSITIONS // (len(self._shown) * len(outlooks)), MOST_STOPS)
+        self._steps = spread_evenly(len(at.times), max(stops, 2))
+        self.stops = {key_of(float(at.times[k])): k for k in self._steps}
+        self._sheet = Sheet.around(at.lon[0])
+        self._layers = {name: self._layers_of(it) for name, it in outlooks.items()}
+        self._extent = self._extent_of(self._shown.tolist())
+
+    @property
+    def caption(self) -> str:
+        return (
+            "Each ellipse holds 95% of an aircraft's positions, if its errors are normal. A link "
+            f"joins a pair whose chance of conflict at that time is {LINKED_FROM:.0%} or more. "
+            "Weather is drawn at its mean position; heights are not drawn."
+            + first_of(len(self._shown), len(self._column), "aircraft, those at risk first")
+        )
+
+    def involved(self, scenario: str, risk: Risk) -> list[int]:
+        """The aircraft of a case, or those of a kind's likeliest cases; else the first few."""
+        details = self._outlooks[scenario].details
+        cases = [risk] if risk.ids else (it for it in details if risk.kind in ("unsafe", it.kind))
+        names = dict.fromkeys(name for it in islice(cases, 10) for name in _aircraft(it))
+        return [self._column[name] for name in names] or list(range(min(len(self._column), 5)))
+
+    def figure(self, scenario: str, risk: Risk) -> Json:
+        at, chosen = self._outlooks[scenario].aircraft, self.involved(scenario, risk)
+        traces = list(self._layers[scenario])
+        if risk.ids:
+            style = {"color": ORANGE, "width": 3}
+            traces.insert(0, self._tracks(at, chosen, "Chosen aircraft") | {"line": style})
+        # In a crowd, choosing a case goes to it.
+        close = bool(risk.ids) and len(self._column) > MOST_LABELS
+        return self._sheet.figure(
+            traces,
+            *(self._extent_of(chosen) if close else self._extent),
+            height=540,
+            uirevision=risk.name if close else "whole",
+            showlegend=True,
+        )
+
+    def _extent_of(self, columns: list[int]) -> tuple[Floats, Floats, float]:
+        every = [outlook.aircraft for outlook in self._outlooks.values()]
+        lat = np.concatenate([at.lat[:, columns] for at in every])
+        lon = self._sheet.x(np.concatenate([at.lon[:, columns] for at in every]))
+        spread_nm = max(
+            np.maximum(at.north_sd_nm, at.east_sd_nm)[:, columns].max() for at in every[:1]
+        )
+        margin = (SIGMAS_FOR_95 * spread_nm + 5) / NM_PER_DEGREE + 0.05 * np.ptp(lat)
+        return floats([lat.min(), lat.max()]), floats([lon.min(), lon.max()]), float(margin)
+
+    def _tracks(self, at: Positions, columns: list[int], name: str) -> Json:
+        rows = np.ix_(spread_evenly(len(at.times), MOST_STOPS), columns)
+        x, y = joined(self._sheet.x(at.lon[rows]).T), joined(at.lat[rows].T)
+        return line(x, y, name, line={"color": PALE, "width": 1.2}, hoverinfo="skip")
+
+    def _layers_of(self, outlook: Outlook) -> list[Json | Pick]:
+        layers: list[Json | Pick] = [*self._restricted(outlook)]
+        if len(self._shown) <= MOST_TRACKS:
+            layers.append(self._tracks(outlook.aircraft, self._shown.tolist(), "Mean track"))
+        builders = [self._weather] * bool(outlook.scenario.weather)
+        for build in (*builders, self._spreads, self._links, self._aircraft):
+            layers.append(Pick("time", {key: build(outlook, k) for key, k in self.stops.items()}))
+        if outlook.scenario.weather:
+            layers.append(
+                Pick("time", {key: self._cell_names(outlook, k) for key, k in self.stops.items()})
+            )
+        return layers
+
+    def _aircraft(self, outlook: Outlook, k: int) -> Json:
+        at, shown = outlook.aircraft, self._shown
+        before, after = max(k - 1, 0), min(k + 1, len(at.times) - 1)
+        north = (at.lat[after] - at.lat[before])[shown]
+        east = (self._sheet.x(at.lon[after]) - self._sheet.x(at.lon[before]))[shown]
+        course = np.degrees(np.arctan2(east * np.cos(np.radians(at.lat[k, shown])), north)).round()
+        few = len(shown) <= MOST_LABELS
+        size = 13 if len(shown) <= MOST_TRACKS else 6
+        return {
+            "type": "scatter",
+            "name": "Aircraft",
+            "mode": "markers+text" if few else "markers",
+            "x": self._sheet.x(at.lon[k, shown]).round(4),
+            "y": at.lat[k, shown].round(4),
+            "text": [wrapped(at.ids[column], 24, 1) for column in shown]
+            if few
+            else self._names(at),
+            "textposition": [PLACES[i % 4] for i in range(len(shown))] if few else "top center",
+            "customdata": at.alt_ft[k, shown].round(),
+            "hovertemplate": "%{text}<br>%{customdata:,} ft<br>%{y:.3f}°, %{x:.3f}°<extra></extra>",
+            "marker": {"symbol": "triangle-up", "angle": course, "size": size, "color": INK},
+        }
+
+    def _names(self, at: Positions) -> list[str]:
+        return [at.ids[column] for column in self._shown]
+
+    def _spreads(self, outlook: Outlook, k: int) -> Json:
+        at, shown = outlook.aircraft, self._shown
+        reach = (SIGMAS_FOR_95 * sd[k, shown] for sd in (at.north_sd_nm, at.east_sd_nm))
+        north, east = reach
+        outline = self._sheet.ellipses(
+            at.lat[k, shown], at.lon[k, shown], north, east, at.correlation[k, shown]
+        )
+        return _area("95% of positions", BLUE, "solid") | outline
+
+    def _links(self, outlook: Outlook, k: int) -> Json:
+        pairs = (
+            it for it in outlook.details if it.kind == "conflict" and it.p_at[k] >= LINKED_FROM
+        )
+        columns = [[self._column[name] for name in it.ids] for it in islice(pairs, MOST_LINKS)]
+        at, ends = outlook.aircraft, np.array(columns, dtype=np.int64).reshape(-1, 2)
+        x, y = joined(self._sheet.x(at.lon[k][ends])), joined(at.lat[k][ends])
+        marker = {
+            "symbol": "circle-open",
+            "size": 20 if len(self._shown) <= MOST_TRACKS else 9,
+            "color": RED,
+        }
+        # The gap at the end keeps the legend in place while no pair is linked.
+        link = line([*x, np.nan], [*y, np.nan], "Conflict", line={"color": RED}, hoverinfo="skip")
+        return link | {"mode": "lines+markers", "marker": marker}
+
+    def _weather(self, outlook: Outlook, k: int) -> Json:
+        at = outlook.weather
+        radii = floats([cell.radius_nm for cell in outlook.scenario.weather[:MOST_HAZARDS]])
+        lat, lon = at.lat[k, :MOST_HAZARDS], at.lon[k, :MOST_HAZARDS]
+        return _area("Weather", "#8a4fb0", "dot") | self._sheet.ellipses(lat, lon, radii, radii)
+
+    def _cell_names(self, outlook: Outlook, k: int) -> Json:
+        at = outlook.weather
+        return self._labels(at.lat[k], at.lon[k], list(at.ids))
+
+    def _labels(self, lat: Floats, lon: Floats, names: list[str]) -> Json:
+        few = len(names) <= MOST_LABELS
+        return {
+            "type": "scatter",
+            "mode": "text" if few else "markers",
+            "x": self._sheet.x(lon[:MOST_HAZARDS]),
+            "y": lat[:MOST_HAZARDS],
+            "text": [wrapped(name, 24, 1) for name in names[:MOST_HAZARDS]],
+            "textfont": {"color": "#55626f", "size": 11},
+            "marker": {"size": 3, "color": GREY},
+            "hoverinfo": "text",
+            "showlegend": False,
+        }
+
+    def _restricted(self, outlook: Outlook) -> list[Json]:
+        areas, traces, centres = outlook.scenario.restricted[:MOST_HAZARDS], [], []
+        for k, area in enumerate(areas):
+            if area.corners:
+                lat, lon = floats([*area.corners, area.corners[0]]).T
+                outline = {"x": self._sheet.x(lon), "y": lat}
+            else:
+                lat, lon, radius = floats([[area.lat], [area.lon], [area.radius_nm]])
+                outline = self._sheet.ellipses(lat, lon, radius, radius)
+            centres.append((np.unique(lat).mean(), np.unique(self._sheet.x(lon)).mean()))
+            group = {"legendgroup": "restricted", "showlegend": k == 0}
+            traces.append(_area("Restricted", GREY, "dash") | outline | group)
+        if areas:
+            lat, lon = floats(centres).T
+            traces.append(self._labels(lat, lon, [area.id for area in areas]))
+        return traces
+
+
+def _aircraft(risk: Risk) -> tuple[str, ...]:
+    return risk.ids if risk.kind == "conflict" else risk.ids[:1]
+
+
+def _area(name: str, colour: str, dash: str) -> Json:
+    return {
+        "type": "scatter",
+        "mode": "lines",
+        "name": name,
+        "fill": "toself",
+        "fillcolor": tint(colour, 0.15),
+        "line": {"color": colour, "width": 1, "dash": dash},
+        "hoverinfo": "skip",
+    }

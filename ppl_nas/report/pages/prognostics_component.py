@@ -1,0 +1,276 @@
+"""The component level of the prognostics page: its controls, figures and charts."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ppl_nas.report.blocks import Block, Chart, Control, Controls, Section, Text, Tile, Tiles
+from ppl_nas.report.live import Pick
+from ppl_nas.report.pages import prognostics_charts as charts
+from ppl_nas.report.pages.prognostics_charts import CONFIDENCES, View
+from ppl_nas.report.pages.prognostics_words import (
+    health_cell,
+    health_status,
+    life_in_missions,
+    life_words,
+)
+from ppl_nas.report.wording import MISSING, number, percent, spaced
+from ppl_nas.studies.prognostics import ComponentPrognosis, LifePrediction, Prognosis
+
+MOST_STOPS, STOPS_IN_ALL = 60, 240
+MOST_SENSORS = 12
+# Daigle and Goebel turn a prediction yellow under 15 missions. The other defaults are assumed.
+CAUTION_MISSIONS, CRITICAL_MISSIONS = 15.0, 5.0
+CAUTION_SHARE, CRITICAL_SHARE = 0.4, 0.15
+
+VIEWS = {
+    "life": "Remaining life",
+    "confidence": "By confidence",
+    "end_of_life": "End of life",
+    "life_distribution": "Life distribution",
+    "end_distribution": "End distribution",
+    "alpha_lambda": "α-λ",
+}
+Each = Callable[[Callable[[View], Any]], Pick]
+
+
+def component_blocks(
+    result: Prognosis, components: Sequence[ComponentPrognosis], choice: Control
+) -> list[Block | None]:
+    stops = min(max(STOPS_IN_ALL // len(components), 1), MOST_STOPS)
+    views = [View.of(result, component, stops) for component in components]
+
+    def each(build: Callable[[View], Any]) -> Pick:
+        return Pick("component", {view.component.name: build(view) for view in views})
+
+    times = each(lambda view: [(key, f"{key} {result.time_unit}".strip()) for key in view.stops])
+    controls = [choice, Control("time", "As seen at", times, "history")]
+    if result.mission_length is not None:
+        units = [("time", spaced(result.time_unit or "time")), ("missions", "Missions")]
+        controls.append(Control("unit", "Charts in", units))
+    first = components[0]
+    sensors = {name: it for component in components for name, it in component.sensors.items()}
+    shown = sorted(sensors, key=lambda name: sensors[name].limit is None)[:MOST_SENSORS]
+    readings = [_reading_chart(name, each) for name in shown]
+    health = Chart("health", "Health", each(charts.health)) if first.health else None
+    return [
+        Controls(controls),
+        _headlines(result, each),
+        Section(
+            "", [_life_panel(result, components, each), Section("", readings[:2])], layout="pair"
+        ),
+        Section("", readings[2:], layout="pair") if readings[2:] else None,
+        *_damage_panel(first, each),
+        health,
+    ]
+
+
+def _headlines(result: Prognosis, each: Each) -> Tiles:
+    def words(say: Callable[[ComponentPrognosis, int, LifePrediction], str]) -> Pick:
+        return each(lambda view: view.at(lambda k, made: say(view.component, k, made)))
+
+    def mean(component: ComponentPrognosis, k: int, made: LifePrediction) -> str:
+        return "over " * (made.censored >= 0.005) + life_words(result, made.mean.value, math.inf)
+
+    def beneath(component: ComponentPrognosis, made: LifePrediction, life: float) -> str:
+        missions = life_in_missions(result, life, component.horizon)
+        return "; ".join(filter(None, [missions, "not converged" * (not made.converged)]))
+
+    def mode(component: ComponentPrognosis, k: int) -> tuple[str, str]:
+        chances = component._chances(k)
+        if not any(chances.values()):
+            return MISSING, ""
+        name = max(chances, key=chances.__getitem__)
+        return spaced(name), f"with probability {percent(chances[name])}"
+
+    def age(it: ComponentPrognosis, k: int, made: LifePrediction) -> str:
+        return f"{number(made.time, 8)} {result.time_unit}".strip()
+
+    tiles = [
+        Tile(
+            "Health" if result.most_urgent.health else "Share of life left",
+            words(lambda it, k, _: health_cell(result, it, k).text),
+            words(lambda it, k, _: health_status(result, it, k)),
+        ),
+        Tile(
+            "Life at 95% confidence",
+            words(lambda it, _, made: life_words(result, made.quantile(0.05), it.horizon)),
+            words(lambda it, _, made: beneath(it, made, made.quantile(0.05))),
+        ),
+        Tile(
+            "Mean remaining life",
+            words(mean),
+            words(lambda it, _, made: beneath(it, made, made.mean.value)),
+        ),
+        Tile(
+            "Age",
+            words(age),
+            words(lambda _, k, made: life_in_missions(result, made.time, math.inf)),
+        ),
+    ]
+    if result.most_urgent._chances(-1):
+        name, chance = (words(lambda it, k, _, part=part: mode(it, k)[part]) for part in (0, 1))  # type: ignore[misc]
+        tiles.append(Tile("Leading damage", name, chance))
+    return Tiles(tiles)
+
+
+def _thresholds(result: Prognosis, components: Sequence[ComponentPrognosis]) -> list[Control]:
+    unit, caution, critical = "missions", CAUTION_MISSIONS, CRITICAL_MISSIONS
+    if result.mission_length is None:
+        life = np.median([it._leading[-1].mean.value + np.ptp(it.times) for it in components])
+        caution, critical = (float(f"{it * life:.2g}") for it in (CAUTION_SHARE, CRITICAL_SHARE))
+        unit = result.time_unit or "time"
+    return [
+        Control("caution", f"Caution under ({unit})", kind="number", default=caution),
+        Control("critical", f"Critical under ({unit})", kind="number", default=critical),
+    ]
+
+
+def _life_panel(result: Prognosis, components: Sequence[ComponentPrognosis], each: Each) -> Section:
+    options = each(lambda view: list(VIEWS.items())[: None if view.component.scores else -1])
+    levels = Control(
+        "confidence", "Confidence", [(str(c), f"{c}%") for c in CONFIDENCES], default="95"
+    )
+    horizon = f"{number(components[0].horizon)} {result.time_unit}".strip()
+    capped = f" Life past the horizon of {horizon} is drawn at the horizon."
+    panels: dict[str, list[Block]] = {
+        "life": [
+            Chart(
+                "life",
+                "Remaining life",
+                each(charts.life),
+                "The mean of each prediction, marked by the thresholds." + capped,
+            )
+        ],
+        "confidence": [
+            Chart(
+                "confidence",
+                "Remaining life at chosen confidence",
+                each(charts.confidence),
+                "At 95%, there is a 95% chance of at least this much life." + capped,
+                controls=[levels],
+            )
+        ],
+        "end_of_life": [
+            Chart(
+                "end_of_life",
+                "End of life",
+                each(charts.end_of_life),
+                "The mean of each prediction, marked by its remaining life." + capped,
+            )
+        ],
+        "life_distribution": _distribution("life_distribution", each, end=False),
+        "end_distribution": _distribution("end_distribution", each, end=True),
+        "alpha_lambda": [
+            Chart(
+                "alpha_lambda",
+                "α-λ performance",
+                each(charts.alpha_lambda),
+                "A prediction passes if at least half of its probability lies in the cone.",
+            ),
+            _scores(result, each),
+        ],
+    }
+    graded = {"view": ["life", "confidence", "end_of_life"]}
+    hint = Text("Give a mission length (--mission-length) to see life in missions too.")
+    return Section(
+        "",
+        [
+            Controls([Control("view", "View", options)]),
+            *(Section("", blocks, when={"view": [name]}) for name, blocks in panels.items()),
+            Section("", [Controls(_thresholds(result, components))], when=graded),
+            hint if result.mission_length is None else None,
+        ],
+    )
+
+
+def _distribution(name: str, each: Each, *, end: bool) -> list[Block]:
+    def statistics(made: LifePrediction, scale: float, horizon: float) -> dict[str, str]:
+        def placed(life: float) -> str:
+            value = (min(life, horizon) + made.time * end) / scale
+            return "over " * math.isinf(life) + number(value, 4)
+
+        return {
+            "Mean": "over " * (made.censored >= 0.005) + placed(made.mean.value),
+            "Median": placed(made.quantile(0.5)),
+            "5th percentile": placed(made.quantile(0.05)),
+            "95th percentile": placed(made.quantile(0.95)),
+            "Std. deviation": number(made.std / scale, 3),
+            "Skewness": number(made.skewness, 2),
+            "Excess kurtosis": number(made.excess_kurtosis, 2),
+            "Past the horizon": percent(made.censored, 1),
+        }
+
+    def tile(label: str) -> Tile:
+        def value(view: View) -> Any:
+            horizon = view.component.horizon
+            return view.in_units(
+                lambda scale, _: view.at(lambda _, made: statistics(made, scale, horizon)[label])
+            )
+
+        return Tile(label, each(value))
+
+    labels = ("Mean", "Median", "5th percentile", "95th percentile", "Std. deviation", "Skewness")
+    title = f"Distribution of {'the end of life' if end else 'remaining life'}"
+    caption = (
+        "The figures below are in the chart's unit. Life past the horizon is left out of the "
+        "bars, and counts at the horizon in the moments."
+    )
+    return [
+        Chart(name, title, each(lambda view: charts.distribution(view, end=end)), caption),
+        Tiles([tile(it) for it in (*labels, "Excess kurtosis", "Past the horizon")], small=True),
+    ]
+
+
+def _scores(result: Prognosis, each: Each) -> Tiles:
+    def tile(label: str, key: str, say: Callable[[Any], str]) -> Tile:
+        def value(view: View) -> str:
+            scores = view.component.scores
+            return say(scores._figures()[key]) if scores else MISSING
+
+        return Tile(label, each(value))
+
+    def duration(time: float) -> str:
+        return life_words(result, time, math.inf)
+
+    return Tiles(
+        [
+            tile("Relative accuracy", "relative_accuracy", lambda it: percent(it, 1)),
+            tile("Pass α-λ", "alpha_lambda", percent),
+            tile("Truth in 90% interval", "coverage", percent),
+            tile("Prognostic horizon", "prognostic_horizon", duration),
+        ],
+        small=True,
+    )
+
+
+def _reading_chart(sensor: str, each: Each) -> Chart:
+    return Chart(f"reading_{sensor}", spaced(sensor), each(lambda it: charts.reading(it, sensor)))
+
+
+def _damage_panel(first: ComponentPrognosis, each: Each) -> list[Block]:
+    if not first.modes:
+        if not first.parameters:
+            return []
+        choice = Control("parameter", "Parameter", [(n, n) for n in first.parameters], "select")
+        return [
+            Chart("parameter", "Estimated parameter", each(charts.parameter), controls=[choice])
+        ]
+
+    def options(view: View) -> list[tuple[str, str]]:
+        modes = view.component.modes
+        ranked = sorted(modes, key=lambda name: -modes[name].fraction.mean[-1])
+        return [(it, f"{spaced(it)} {percent(modes[it].fraction.mean[-1])}") for it in ranked]
+
+    pair = [
+        Chart("damage", "Amount of damage", each(charts.damage)),
+        Chart("rate", "Rate of damage", each(charts.rate)),
+    ]
+    return [
+        Controls(
+            [Control("mode", "Damage mode, with the latest share of its limit", each(options))]
+        ),
+        Section("", pair, layout="pair"),
+    ]

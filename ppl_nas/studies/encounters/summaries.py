@@ -1,0 +1,76 @@
+"""Small summaries of weighted encounters, whose size does not grow with their number."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppl_nas.core.arrays import Floats, Ints
+from ppl_nas.core.sample import WeightedSample
+from ppl_nas.models.encounters.model import EncounterModel
+from ppl_nas.models.encounters.variables import Variable
+
+EVEN_BINS = 12
+WEIGHT_BINS = 40
+MISS_BINS = 30
+OUTCOMES = ("closeness", "lead_in_s")
+
+
+def feature_variables(sample: WeightedSample, model: EncounterModel | None) -> list[Variable]:
+    """The model's own bins for each feature that it has, and even bins for the others."""
+    own = {v.name: v for v in model.variables} if model else {}
+    variables = []
+    for name, values in sample.values.items():
+        if name in own:
+            variables.append(own[name])
+        elif values.dtype.kind in "iuf" and values.ndim == 1 and not name.startswith(OUTCOMES):
+            if len(finite := values[np.isfinite(values)]):
+                edges = np.histogram_bin_edges(finite, EVEN_BINS)
+                variables.append(Variable(name, EVEN_BINS, tuple(edges)))
+    return variables
+
+
+def bin_shares(sample: WeightedSample, variable: Variable, given: str | None = None) -> Floats:
+    """The weighted share in each bin; with ``given``, among encounters with that outcome."""
+    values = sample[variable.name]
+    weights = sample.weights * np.isfinite(values) * (1 if given is None else sample[given])
+    totals: Floats = np.bincount(variable.bin_of(values) - 1, weights, variable.bins).astype(float)
+    return totals / totals.sum() if totals.any() else totals
+
+
+def miss_density(sample: WeightedSample) -> tuple[Floats, Floats, Floats]:
+    """The edges of ``hmd`` and ``vmd``, and the weighted share in each cell between them."""
+    known = np.isfinite(sample["hmd"]) & np.isfinite(sample["vmd"])
+    hmd, vmd = sample["hmd"][known], sample["vmd"][known]
+    reach = [(0, float(values.max(initial=0)) or 1.0) for values in (hmd, vmd)]
+    shares, *edges = np.histogram2d(hmd, vmd, MISS_BINS, reach, weights=sample.weights[known])
+    return edges[0], edges[1], shares
+
+
+def typical_rows(sample: WeightedSample, count: int, seed: int | None) -> Ints:
+    """Different encounters, drawn by weight."""
+    weights = sample.weights
+    size = min(count, np.count_nonzero(weights))
+    return np.random.default_rng(seed or 0).choice(len(sample), size, replace=False, p=weights)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightSpread:
+    """Weights over their mean, in bins of log10: the share of ``draws`` and of ``mass`` in each.
+
+    ``largest`` is the heaviest draw's share of all the weight, and ``zero`` the share with none.
+    """
+
+    edges: Floats
+    draws: Floats
+    mass: Floats
+    largest: float
+    zero: float
+
+
+def weight_spread(sample: WeightedSample) -> WeightSpread:
+    live = sample.weights[sample.weights > 0]
+    powers = np.log10(live * len(sample))
+    edges = np.linspace(powers.min() - 0.05, powers.max() + 0.05, WEIGHT_BINS + 1)
+    draws, mass = np.histogram(powers, edges)[0], np.histogram(powers, edges, weights=live)[0]
+    zero = 1 - len(live) / len(sample)
+    return WeightSpread(edges, draws / len(sample), mass, float(live.max()), zero)
