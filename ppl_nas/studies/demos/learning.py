@@ -1,4 +1,4 @@
-"""Learn a network from simulated counts, and refine a model of them that has too many edges."""
+"""Learn a network from simulated counts, and refine the structure of an encounter model."""
 
 from ppl_nas.fixtures import fixture_path
 from ppl_nas.io.counts import read_counts
@@ -7,7 +7,8 @@ from ppl_nas.studies.learning import learn_network, refine_encounter_model
 from ppl_nas.studies.result import Result
 
 
-def run(seed: int) -> dict[str, Result]:
+def run(seed: int, model: EncounterModel | None = None) -> dict[str, Result]:
+    """With ``model``, that is the one to refine."""
     counts = read_counts(fixture_path("traffic_counts.csv"), count_column="count")
     learned = learn_network(
         counts,
@@ -23,4 +24,4 @@ def run(seed: int) -> dict[str, Result]:
         counts.families({name: counts.names[:at][-3:] for at, name in enumerate(counts.names)}),
         source=counts.sources[0],
     )
-    return {"learning": learned, "refinement": refine_encounter_model(crowded)}
+    return {"learning": learned, "refinement": refine_encounter_model(model or crowded)}
