@@ -4,8 +4,8 @@ From ATC-344: both structures (Appendix B), the bins (Table 4), the resample rat
 (Table 3), N(chi) (Table B-1) and the vertical-rate transitions (Table B-4, without three stray
 counts), which serve both aircraft and also give the initial vertical rates.
 
-Every other table is an assumption, stated in the function that makes it. Its counts are the
-expected ones for the report's 411,867 encounters. Risk figures from this model mean nothing.
+Every other table is an assumption, stated in the function that makes it. Its counts are those
+of 411,867 simulated encounters, as many as the report's. Its risk figures mean nothing.
 """
 
 import sys
@@ -15,12 +15,12 @@ import numpy as np
 
 from ppl_nas import Family
 from ppl_nas.core.provenance import Source
-from ppl_nas.inference.sampling.elimination import marginal
+from ppl_nas.inference.sampling.forward import ForwardSampler
+from ppl_nas.inference.structure import CountTable
 from ppl_nas.io.encounters import write_encounter_model
 from ppl_nas.models.encounters import EncounterModel, Variable
 
 NOTICE = "Illustrative model: most of its tables are assumed. Not for safety studies."
-ENCOUNTERS = 411_867
 
 SPEED = (50, 100, 200, 300, 400, 500, 600)
 ACCELERATION = (-5, -2, -0.25, 0.25, 2, 5)
@@ -122,23 +122,19 @@ INITIAL = {
 
 
 def initial_families():
-    """Expected counts: each family's joint probability times the number of encounters."""
+    """The counts of one simulated set of encounters, in which A, L and chi are as printed."""
     families = []
     for name, (listed, weights) in INITIAL.items():
         parents = tuple(listed.split())
         shape = [BINS[parent] for parent in parents]
         rows = [weights(dict(zip(parents, bins, strict=True))) for bins in np.ndindex(*shape)]
-        families.append(
-            Family(name, parents, np.array(rows, float).reshape(*shape, -1)).with_prior(0)
-        )
-    return tuple(
-        Family(
-            f.variable,
-            f.parents,
-            np.rint(ENCOUNTERS * marginal(families, [*f.parents, f.variable])),
-        )
-        for f in families
-    )
+        table = np.array(rows, float).reshape(*shape, -1)
+        families.append(Family(name, parents, table).with_prior(0))
+    layer, airspace = np.divmod(np.repeat(np.arange(20), CLASS_GIVEN_LAYER.ravel()), 4)
+    printed = {"L": layer, "A": airspace, "chi": np.repeat([0, 1], BEARING)}
+    codes, _ = ForwardSampler(families).draw(len(layer), np.random.default_rng(344), printed)
+    counts = CountTable.from_bins({name: own + 1 for name, own in codes.items()}, BINS)
+    return counts.families({family.variable: family.parents for family in families})
 
 
 def neighbour_moves(down, same, up):
@@ -153,6 +149,8 @@ def transition_families():
     down, up = np.append(0, flow), np.append(flow, 0)
     turns = neighbour_moves(down, share - down - up, up)
     turn_counts = np.rint(np.einsum("lh,ab->lahb", climbs.sum(axis=1), turns))
+    # Straight flight takes up the rounding, so that all tables count the same seconds.
+    turn_counts[:, 4, :, 4] += climbs.sum(axis=1) - turn_counts.sum(axis=(1, 3))
     return (
         *(Family(f"hdot_{k}_next", ("L", f"hdot_{k}"), climbs) for k in (1, 2)),
         *(

@@ -63,6 +63,8 @@ class Probability(Estimate):
     def __str__(self) -> str:
         if self.value == 0:
             return f"0 (none seen; 95% bound {self.interval()[1]:.2g})"
+        if self.value == 1 and self.standard_error == 0:
+            return f"1 (always; 95% bound 1 - {1 - self.interval()[0]:.2g})"
         return super().__str__()
 
 

@@ -1,12 +1,16 @@
 """The findings of maintenance studies. All costs are per period."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ppl_nas.core.arrays import Floats
+from ppl_nas.core.errors import InputError, unknown
+from ppl_nas.core.sample import WeightedSample
+from ppl_nas.inference.policy.chains import long_run
 from ppl_nas.models.maintenance import Equipment, MaintenanceProblem
 from ppl_nas.studies.columns import in_columns
 from ppl_nas.studies.result import Result
@@ -79,6 +83,27 @@ class MaintenanceResult(Result):
             if policy.unavailability is not None
             for name in policy.equipment.event_names
         }
+
+    def unavailability_under(self, transitions: Mapping[str, ArrayLike]) -> WeightedSample:
+        """:attr:`unavailability` if this policy were kept but the equipment wore otherwise.
+
+        ``transitions`` gives some types equally weighted draws of their matrices, as
+        [draw, condition, action, next]. Units start from this policy's own long-run shares.
+        """
+        columns = {}
+        for name, draws in transitions.items():
+            if name not in self.policies:
+                raise unknown("equipment", name, self.policies)
+            policy = self.policies[name]
+            if policy.equipment.unavailability is None:
+                raise InputError(f"{name} has no unavailability by condition")
+            down = (policy.probabilities * policy.equipment.unavailability).sum(axis=1)
+            checked = (replace(policy.equipment, transitions=draw) for draw in np.asarray(draws))
+            limits = (long_run(own.transitions, policy.probabilities) for own in checked)
+            values = [policy.fractions.sum(axis=1) @ limit @ down for limit in limits]
+            columns |= dict.fromkeys(policy.equipment.event_names, values)
+        n = len(next(iter(columns.values()), ()))
+        return WeightedSample({k: [v] * n for k, v in self.unavailability.items()} | columns)
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each action that the policy takes. Unvisited conditions have fraction 0."""
