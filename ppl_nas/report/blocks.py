@@ -68,7 +68,7 @@ class Tiles:
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """``name`` is what ``plot()`` knows it by. Narrower than ``min_width``, it scrolls sideways."""
+    """``name`` is what ``plot()`` knows it by. ``width`` is its least and most, in pixels."""
 
     name: str
     title: Words
@@ -76,7 +76,7 @@ class Chart:
     caption: Words = ""
     _: KW_ONLY
     controls: Sequence[Control] = ()
-    min_width: int = 0
+    width: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True, eq=False)

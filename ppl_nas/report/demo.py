@@ -57,9 +57,9 @@ def run_demo(
         takes_model = model is not None and "model" in inspect.signature(module.run).parameters
         found = module.run(seed, **({"model": model} if takes_model else {}))
         entries = [_write(result, folder / f"{name}.html") for name, result in found.items()]
-        for entry in entries if on_page else ():
-            assert on_page is not None
-            on_page(entry["path"], entry["headline"], entry["result"])
+        if on_page is not None:
+            for entry in entries:
+                on_page(entry["path"], entry["headline"], entry["result"])
         results |= found
         index[topic] = {"summary": (module.__doc__ or "").split("\n")[0], "entries": entries}
     text = template(INDEX).render(topics=dict(sorted(index.items())), seed=seed, version=VERSION)

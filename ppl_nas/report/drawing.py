@@ -14,7 +14,7 @@ BLUE, ORANGE, GREEN, YELLOW, RED = "#1767aa", "#d3650b", "#1f8f55", "#e9b60c", "
 COLOURS = (BLUE, ORANGE, GREEN, "#8a4fb0", "#6b5b3e", "#0e9aa7", "#c2417f")
 DASHES = ("solid", "dash", "dot", "dashdot", "longdash", "longdashdot")
 SYMBOLS = ("circle", "square", "diamond", "triangle-up", "cross", "x")
-PATTERNS = ("", "/", ".", "x", "\\", "-")
+PATTERNS = ("", "/", ".", "\\", "x", "-")
 SHADES = [[0, "#f3f8fc"], [0.5, "#6aa6d6"], [1, "#0b3560"]]
 
 _AXIS = {
@@ -24,7 +24,7 @@ _AXIS = {
     "showline": True,
     "zeroline": False,
     "exponentformat": "power",
-    "minexponent": 5,
+    "minexponent": 4,
     "separatethousands": True,
     "hoverformat": ",.6~g",
     "title": {"standoff": 8, "font": {"size": 12}},
@@ -34,8 +34,15 @@ THEME: Json = {
         "font": {"family": "system-ui, sans-serif", "size": 12, "color": INK},
         "paper_bgcolor": "white",
         "plot_bgcolor": "white",
-        "margin": {"l": 10, "r": 14, "t": 10, "b": 10},
-        "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom"},
+        "margin": {"l": 62, "r": 18, "t": 10, "b": 46},
+        "legend": {
+            "orientation": "h",
+            "x": 0,
+            "y": 1.03,
+            "yanchor": "bottom",
+            "traceorder": "normal",
+            "font": {"size": 11},
+        },
         "hovermode": "closest",
         "hoverlabel": {"namelength": -1},
         "xaxis": _AXIS,
@@ -53,7 +60,7 @@ def figure(
 
 
 def axis(title: str, **more: Any) -> Json:
-    return {"title": {"text": textwrap.fill(title, 48)}, **more}
+    return {"title": {"text": title if "\n" in title else textwrap.fill(title, 44)}, **more}
 
 
 def name_axis(title: str, names: Sequence[str], **more: Any) -> Json:
@@ -83,7 +90,7 @@ def colour_of(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
-def wrapped(name: str, width: int = 22, lines: int = 2) -> str:
+def wrapped(name: str, width: int = 20, lines: int = 2) -> str:
     """A name that fits beside an axis or in a legend."""
     text = "\n".join(parts := textwrap.wrap(name, width))
     return text if len(parts) <= lines else "\n".join(parts[:lines])[:-1] + "…"
@@ -120,7 +127,8 @@ def band(x: ArrayLike, low: ArrayLike, high: ArrayLike, name: str, colour: str =
 
 
 def bars(x: ArrayLike, y: ArrayLike, name: str, index: int = 0, **more: Any) -> Json:
-    pattern = {"shape": PATTERNS[index % len(PATTERNS)], "solidity": 0.55, "size": 6}
+    pattern = {"shape": PATTERNS[index % len(PATTERNS)], "solidity": 0.22, "size": 7}
+    pattern |= {"fillmode": "overlay", "fgcolor": "white", "fgopacity": 0.75}
     marker = {"color": colour_of(index), "pattern": pattern} | more.pop("marker", {})
     return {"type": "bar", "name": name, "x": floats(x), "y": floats(y), "marker": marker} | more
 
@@ -136,31 +144,36 @@ def whiskers(values: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str = I
     return {"type": "data", "symmetric": False, "thickness": 1.3, "color": colour, **reach}
 
 
-def rule(
-    along: str, at: Any, label: str, colour: str = RED, dash: str = "dash", side: str = "start"
-) -> Json:
-    """A labelled line across the plot, at a value of the axis ``along``."""
+def rule(along: str, at: Any, name: str, colour: str = RED, dash: str = "dash") -> Json:
+    """A line across the plot, at a value of the axis ``along``. A name puts it in the legend."""
     across = "y" if along == "x" else "x"
-    words = {"text": label, "font": {"size": 11, "color": INK}, "textposition": side}
-    words |= {"yanchor": "bottom"} if along == "y" else {"textposition": "end", "yanchor": "top"}
     return {
         "type": "line",
-        f"{along}0": at, f"{along}1": at, f"{across}0": 0, f"{across}1": 1,
+        f"{along}0": at,
+        f"{along}1": at,
+        f"{across}0": 0,
+        f"{across}1": 1,
         f"{across}ref": "paper",
         "line": {"color": colour, "dash": dash, "width": 1.5},
-        "label": words,
+        "name": name,
+        "showlegend": bool(name),
     }
 
 
-def ranking(names: Sequence[str], traces: Sequence[Json], x: str | Json, **layout: Any) -> Json:
+def ranking(
+    names: Sequence[str], traces: Sequence[Json], x: str, y: str = "", **layout: Any
+) -> Json:
     """A row for each name, from the top down; the traces have the row's number as ``y``."""
     row = 30 if len(traces) == 1 or layout.get("barmode") == "stack" else 38
-    rows = name_axis("", names, range=[len(names) - 0.4, -0.6], fixedrange=True)
-    return figure(traces, x, rows, height=100 + row * len(names), **layout)
+    rows = name_axis(y, names, range=[len(names) - 0.4, -0.6], fixedrange=True, ticklabelstandoff=5)
+    rows["showgrid"] = any(trace["type"] == "scatter" for trace in traces)
+    # On a phone the names take half of the width, so the title must fit in the rest.
+    along = {"title": {"text": textwrap.fill(x, 28)}}
+    return figure(traces, along, rows, height=120 + row * len(names), **layout)
 
 
 def ranked_bars(
-    names: Sequence[str], series: Mapping[str, ArrayLike], x: str | Json, **layout: Any
+    names: Sequence[str], series: Mapping[str, ArrayLike], x: str, **layout: Any
 ) -> Json:
     traces = [
         bars(values, np.arange(len(names)), name, index, orientation="h")

@@ -15,6 +15,8 @@ from ppl_nas.report.drawing import BLUE, INK, ORANGE, dots, figure, name_axis, w
 MOST_NODES, MOST_EDGES = 50, 150
 ROW_PX, NODE_HEIGHT_PX, LETTER_PX, GAP_PX, LANE_PX = 76, 24, 7.6, 16, 12
 SWEEPS = 12
+# How much wider than its least a graph may be drawn. Its boxes keep their size.
+STRETCH = 1.45
 STYLES = ((BLUE, "solid", 1.8), (ORANGE, "dash", 1.8), ("#7d8894", "dot", 1.4))
 
 Edge = tuple[str, str]
@@ -44,7 +46,9 @@ def graph_chart(
     if len(nodes) > MOST_NODES or len(arrows) > MOST_EDGES:
         side = 160 + 14 * len(nodes)
         caption = f"Too large for arrows: a mark is an edge from its column to its row. {caption}"
-        return Chart(name, title, _matrix(nodes, arrows, kinds, side), caption, min_width=side)
+        return Chart(
+            name, title, _matrix(nodes, arrows, kinds, side), caption, width=(side, 2 * side)
+        )
     edges = [(arrow.parent, arrow.child) for arrow in arrows]
     layers, routes = _layers(nodes, edges)
     x, width = _places(layers, routes)
@@ -78,14 +82,13 @@ def graph_chart(
         for node in nodes
     ]
     top, bottom = -NODE_HEIGHT_PX, (len(layers) - 1) * ROW_PX + NODE_HEIGHT_PX
-    legend_px = 20 * len(kinds)
+    legend_px = 20 * len({arrow.style for arrow in arrows}) + 12 if kinds else 0
     fixed = {"visible": False, "fixedrange": True}
     drawing = figure(
         traces,
         fixed | {"range": [0, width]},
         fixed | {"range": [bottom, top]},
         height=bottom - top + legend_px,
-        width=width,
         margin={"l": 0, "r": 0, "t": legend_px, "b": 0, "autoexpand": False},
         annotations=boxes + _labels(arrows, curves),
         showlegend=bool(kinds),
@@ -97,7 +100,7 @@ def graph_chart(
             "bgcolor": "rgba(0,0,0,0)",
         },
     )
-    return Chart(name, title, drawing, caption, min_width=width)
+    return Chart(name, title, drawing, caption, width=(width, int(STRETCH * width)))
 
 
 def _short(node: str) -> str:
@@ -105,7 +108,7 @@ def _short(node: str) -> str:
 
 
 def _width(slot: Slot) -> float:
-    return max(LETTER_PX * len(_short(slot)) + 14, 46) if isinstance(slot, str) else 0
+    return max(LETTER_PX * len(_short(slot)) + 14, 58) if isinstance(slot, str) else 0
 
 
 def _layers(
@@ -196,7 +199,9 @@ def _curve(
         sharing = sorted(
             (it for it in routes if it[end] == edge[end]), key=lambda it: x[routes[it][beside]]
         )
-        return x[edge[end]] + _width(edge[end]) * ((sharing.index(edge) + 0.5) / len(sharing) - 0.5)
+        return x[edge[end]] + _width(edge[end]) / STRETCH * (
+            (sharing.index(edge) + 0.5) / len(sharing) - 0.5
+        )
 
     stops = [port(0, 1), *(x[slot] for slot in routes[edge][1:-1]), port(1, -2)]
     along, half = np.linspace(0, 1, 13), NODE_HEIGHT_PX / 2

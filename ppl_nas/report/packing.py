@@ -18,20 +18,31 @@ _LITERAL = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "$": "&#36;", 
 _IN_SCRIPT = str.maketrans({"<": "\\u003c", ">": "\\u003e"})
 
 
-def literal(node: Any) -> Any:
+def literal(figure: Any) -> Any:
     """A figure whose every string plotly shows as it is. Hover templates hold no user's text."""
-    match node:
-        case str():
-            return node.translate(_LITERAL)
-        case Pick():
-            return replace(node, options={k: literal(item) for k, item in node.options.items()})
-        case dict():
-            return {k: item if k == "hovertemplate" else literal(item) for k, item in node.items()}
-        case list() | tuple():
-            return [literal(item) for item in node]
-        case np.ndarray() if node.dtype.kind in "OUT":
-            return literal(node.tolist())
-    return node
+    # A part that many choices share is converted once, and stays shared.
+    done: dict[int, Any] = {}
+
+    def once(node: Any) -> Any:
+        if id(node) not in done:
+            done[id(node)] = convert(node)
+        return done[id(node)]
+
+    def convert(node: Any) -> Any:
+        match node:
+            case str():
+                return node.translate(_LITERAL)
+            case Pick():
+                return replace(node, options={k: once(it) for k, it in node.options.items()})
+            case dict():
+                return {k: it if k == "hovertemplate" else once(it) for k, it in node.items()}
+            case list() | tuple():
+                return [once(item) for item in node]
+            case np.ndarray() if node.dtype.kind in "OUT":
+                return literal(node.tolist())
+        return node
+
+    return once(figure)
 
 
 class Pack:
@@ -39,6 +50,8 @@ class Pack:
 
     def __init__(self) -> None:
         self._parts: dict[str, int] = {}
+        # By id. Holding the object keeps its id from passing to another.
+        self._seen: dict[int, tuple[Any, str]] = {}
 
     def add(self, node: Any) -> int:
         """Store a value, and return its number."""
@@ -51,8 +64,11 @@ class Pack:
         return self._parts.setdefault(text, len(self._parts))
 
     def _part(self, node: Any) -> str:
-        text = self._text(node)
-        return text if len(text) < SHARED_FROM_CHARACTERS else f'{{"$":{self._store(text)}}}'
+        if id(node) not in self._seen:
+            if len(text := self._text(node)) < SHARED_FROM_CHARACTERS:
+                return text
+            self._seen[id(node)] = node, f'{{"$":{self._store(text)}}}'
+        return self._seen[id(node)][1]
 
     def _text(self, node: Any) -> str:
         match node:

@@ -80,7 +80,8 @@ def plot(result: Result, name: str | None, choices: Mapping[str, object]) -> "Fi
     if (drawing := resolve(charts[name].figure, state)) is None:
         raise InputError(f"the chart {name!r} has nothing to show for these choices")
     figure = Figure(literal(drawing))
-    notes = [line for notice in result.provenance.notices for line in textwrap.wrap(notice, 100)]
+    width = (charts[name].width or (None, None))[1]
+    notes = textwrap.wrap(" ".join(result.provenance.notices), min(width or 700, 700) // 7)
     title = {"text": resolve(charts[name].title, state), "subtitle": {"text": "\n".join(notes)}}
     # Title, notes and legend stack above the plot.
     room = 44 + 17 * len(notes)
@@ -88,6 +89,7 @@ def plot(result: Result, name: str | None, choices: Mapping[str, object]) -> "Fi
     figure.layout.template = THEME
     return figure.update_layout(
         title=literal(title) | {"x": 0.01, "y": 1, "yanchor": "top", "pad": {"t": 24}},
+        width=width,
         margin_t=room + legend,
         height=figure.layout.height + room + legend,
     )

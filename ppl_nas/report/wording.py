@@ -70,7 +70,8 @@ def estimate_tile(label: str, estimate: Estimate) -> Tile:
         bound = estimate.interval()[1]
         known = 0 < bound < math.inf
         return Tile(label, "None seen", f"below {number(bound, 2)} at 95%" if known else "")
-    note = f"± {number(estimate.standard_error, 2)}; 95%: {span(estimate.interval(), 3)}"
+    error = f"± {number(estimate.standard_error, 2)}; " if estimate.standard_error else ""
+    note = f"{error}95%: {span(estimate.interval(), 3)}"
     return Tile(label, number(estimate.value, 3), note)
 
 

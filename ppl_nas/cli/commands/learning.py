@@ -146,7 +146,10 @@ def learn(
     compare: Annotated[
         bool, _flag("--compare", "Also search greedily, and with fewer parents.")
     ] = False,
-    bootstrap: Annotated[int, _option("--bootstrap", "N", "Resamples for edge confidence.")] = 0,
+    bootstrap: Annotated[
+        int | None,
+        _option("--bootstrap", "N", "Resamples for edge confidence: none, or 30 for a report."),
+    ] = None,
     convergence: Annotated[bool, _flag("--convergence", "Show how the tables settle.")] = False,
     update: Annotated[
         str | None, _option("--update", "MODEL", "Add the counts to this parameter file's.")
@@ -222,7 +225,7 @@ def learn(
             alpha=alpha,
             candidates=candidates,
             compare=compare,
-            bootstrap=bootstrap,
+            bootstrap=(30 if report else 0) if bootstrap is None else bootstrap,
             convergence=convergence,
             seed=seed,
             **{name: value for name, value in method.items() if value is not None},

@@ -1,5 +1,6 @@
 """``ppl-nas prognose``."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +10,7 @@ from ppl_nas.cli.app import app
 from ppl_nas.cli.options import Json, Report, Scheduler, Seed, Workers, cluster_from, output_option
 from ppl_nas.cli.output import emit
 from ppl_nas.cli.table_options import Decimal, Encoding, Sheet, table_options
+from ppl_nas.core.errors import InputError
 
 
 def _option(metavar: str, summary: str) -> Any:
@@ -47,6 +49,11 @@ def prognose(
     seed: Seed = None,
     as_json: Json = False,
     report: Report = None,
+    caution: Annotated[
+        float | None,
+        _option("LIFE", "On the page, mark less life yellow: in missions, or else in time."),
+    ] = None,
+    critical: Annotated[float | None, _option("LIFE", "Likewise, mark less life red.")] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     sheet: Sheet = None,
@@ -59,6 +66,10 @@ def prognose(
 
     for path in filter(None, (out, fleet_out)):
         check_table_path(path)
+    thresholds = {"caution": caution, "critical": critical}
+    for name, life in thresholds.items():
+        if life is not None and (report is None or not 0 <= life < math.inf):
+            raise InputError(f"--{name} takes a life of zero or more, and needs --report")
     end: Any = end_of_life
     result = prognostics.prognose(
         model,
@@ -79,4 +90,8 @@ def prognose(
     for target, table in ((out, result.to_pandas), (fleet_out, result.fleet_table)):
         if target is not None:
             write_table(table(), target, notices=result.provenance.notices)
-    emit(result, as_json, report)
+    if report is not None:
+        from ppl_nas.report import write_report
+
+        write_report(result, report, **thresholds)
+    emit(result, as_json)

@@ -87,7 +87,9 @@
     chart.signature = signature(chart.used);
     // A legend that wraps on a narrow screen should not squeeze the plot.
     const entries = data.filter((trace) => trace.showlegend !== false).length;
-    if (chart.clientWidth < 480 && layout.showlegend !== false) layout.height += 14 * entries;
+    if (chart.clientWidth < 480 && layout.showlegend !== false && !layout.margin) {
+      layout.height = Math.min(layout.height, layout.yaxis?.fixedrange ? Infinity : 380) + 12 * entries;
+    }
     chart.style.height = `${layout.height}px`;
     // Dragging scrolls the page on a touch screen; the chart's own buttons still zoom.
     if (matchMedia("(pointer: coarse)").matches) layout.dragmode = false;
@@ -112,6 +114,7 @@
     }
     for (const span of all("[data-words]")) span.textContent = resolve(parts[span.dataset.words]);
     await Promise.all(all("[data-chart]").map(draw));
+    all(".scroll").forEach((it) => it.classList.toggle("wide", it.scrollWidth > it.clientWidth + 1));
     if (turn === updates) document.body.dataset.ready = "true";
   }
 

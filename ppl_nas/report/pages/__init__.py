@@ -11,6 +11,7 @@ PAGES = {
     "AirspacePrediction": "airspace.airspace_page",
     "AvailabilityResult": "airport.availability_page",
     "Encounters": "encounters.sample_page",
+    "ExperimentResult": "experiments.experiment_page",
     "ExtractionResult": "surveillance.extraction_page",
     "FaultTreeResult": "faulttree.fault_tree_page",
     "FitResult": "surveillance.fit_page",
@@ -23,6 +24,7 @@ PAGES = {
     "Risk": "encounters.risk_page",
     "SweepResult": "maintenance.sweep_page",
     "ThroughputResult": "airport.throughput_page",
+    "UncertainRisk": "experiments.uncertain_risk_page",
     "ValidationResult": "surveillance.validation_page",
 }
 

@@ -19,7 +19,6 @@ from ppl_nas.report.blocks import (
 )
 from ppl_nas.report.drawing import (
     GREY,
-    axis,
     colour_of,
     dots,
     floats,
@@ -135,7 +134,7 @@ def _by_scope(scope: str, found: Sequence[Availability], level: str) -> Chart:
         )
     caption = f"Lines are {level} intervals." * any(it.interval for it in found)
     caption += first_of(len(names), len(every), f"{scope}s")
-    drawing = ranking(names, traces, "Availability (% of time)")
+    drawing = ranking(names, traces, "Availability (% of time)", scope.capitalize())
     return Chart(f"{scope}s", f"Availability by {scope}", drawing, caption)
 
 
@@ -250,7 +249,9 @@ def outages_page(result: OutageResult) -> Page:
     ]
     return Page(
         "Equipment outages",
-        f"Reliability from a log of outages, {result.start} to {result.end}.",
+        f"Reliability from a log of outages, {result.start} to {result.end}.".replace(
+            " 00:00:00", ""
+        ),
         [
             Tiles(tiles),
             Section("", charts, layout="pair"),
@@ -283,7 +284,7 @@ def _transitions(result: OutageResult) -> Chart | None:
     if not drawings:
         return None
     choice = Control("type", "Type of equipment", [(name, name) for name in drawings], "select")
-    caption = "Each row is a condition and a level of upkeep, with the years seen. Bars are posterior means."
+    caption = "A row is a condition and its upkeep, with the years seen. Bars are posterior means."
     return Chart(
         "transitions", "Yearly transitions", Pick("type", drawings), caption, controls=[choice]
     )
@@ -296,7 +297,7 @@ def throughput_page(result: ThroughputResult) -> Page:
     values = floats([terms[name].value for name in names])
     low, high = floats([terms[name].interval() for name in names]).T
     effect = dots(values, np.arange(len(names)), "Effect", error_x=whiskers(values, low, high))
-    x = axis("Flights per interval, per unit of the term")
+    x = "Flights per interval, per unit of the term"
     drawing = ranking(names, [effect], x, shapes=[rule("x", 0, "", GREY)], showlegend=False)
     frame = result.to_pandas()
     rows = [

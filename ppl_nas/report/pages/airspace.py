@@ -88,9 +88,7 @@ def airspace_page(result: AirspacePrediction) -> Page:
         Control("time", "Time ahead", [(key, f"{key} s") for key in sheet.stops], "slider")
     )
     times = result.unsafe.times
-    cursor = Pick(
-        "time", {key: rule("x", times[k], "", GREY, "dot") for key, k in sheet.stops.items()}
-    )
+    cursor = Pick("time", {key: rule("x", float(key), "", GREY, "dot") for key in sheet.stops})
     charts = [
         Chart(
             "probability",
@@ -117,13 +115,14 @@ def airspace_page(result: AirspacePrediction) -> Page:
         + (f" What if: {'; '.join(map(str, result.what_if.changes))}." if result.what_if else ""),
         [
             Tiles([_headline(outlooks, kind) for kind in kinds]),
-            Controls(controls),
+            Controls(controls[:1]),
+            Controls(controls[1:]),
             Section("", [drawn, Section("", charts)], layout="pair"),
             Chart(
                 "altitude",
                 "Altitudes",
                 altitudes,
-                f"Up to {COMPARED} of the aircraft at risk: the mean, and two standard deviations either side.",
+                f"Up to {COMPARED} aircraft, at risk first: the mean ± 2 standard deviations.",
             ),
             _drill_down(result, kinds, cases),
             _comparison(result, kinds, cases) if result.what_if else None,
@@ -244,7 +243,9 @@ def _altitudes(outlook: Outlook, columns: Sequence[int], cursor: Pick) -> Json:
             line(at.times, mean, wrapped(at.ids[column], 30, 1), k),
         ]
     y = axis("Altitude (ft)", tickformat=",")
-    return figure(traces, _time_axis(at.times), y, height=240, shapes=[cursor], showlegend=True)
+    return figure(
+        traces, _time_axis(outlook.unsafe.times), y, height=240, shapes=[cursor], showlegend=True
+    )
 
 
 def _risk_cells(risk: Risk, cases: Cases) -> list[str | Cell]:

@@ -42,18 +42,23 @@ class AirspaceMap:
         ranked = dict.fromkeys([*at_risk, *range(len(at.ids))])
         self._shown = np.sort(list(islice(ranked, MOST_AIRCRAFT)))
         stops = min(MOST_POSITIONS // (len(self._shown) * len(outlooks)), MOST_STOPS)
-        self._steps = spread_evenly(len(at.times), max(stops, 2))
-        self.stops = {key_of(float(at.times[k])): k for k in self._steps}
+        steps = spread_evenly(len(at.times), max(stops, 2))
+        self.stops = {key_of(float(at.times[k])): k for k in steps}
+        self._names = [wrapped(at.ids[column], 24, 1) for column in self._shown]
         self._sheet = Sheet.around(at.lon[0])
         self._layers = {name: self._layers_of(it) for name, it in outlooks.items()}
         self._extent = self._extent_of(self._shown.tolist())
 
     @property
     def caption(self) -> str:
+        scenario = self._outlooks["baseline"].scenario
         return (
             "Each ellipse holds 95% of an aircraft's positions, if its errors are normal. A link "
             f"joins a pair whose chance of conflict at that time is {LINKED_FROM:.0%} or more. "
-            "Weather is drawn at its mean position; heights are not drawn."
+            "Heights are not drawn."
+            + " Weather is at its mean position." * bool(scenario.weather)
+            + first_of(MOST_HAZARDS, len(scenario.weather), "weather cells")
+            + first_of(MOST_HAZARDS, len(scenario.restricted), "restricted areas")
             + first_of(len(self._shown), len(self._column), "aircraft, those at risk first")
         )
 
@@ -85,7 +90,7 @@ class AirspaceMap:
         lat = np.concatenate([at.lat[:, columns] for at in every])
         lon = self._sheet.x(np.concatenate([at.lon[:, columns] for at in every]))
         spread_nm = max(
-            np.maximum(at.north_sd_nm, at.east_sd_nm)[:, columns].max() for at in every[:1]
+            sd[:, columns].max() for at in every for sd in (at.north_sd_nm, at.east_sd_nm)
         )
         margin = (SIGMAS_FOR_95 * spread_nm + 5) / NM_PER_DEGREE + 0.05 * np.ptp(lat)
         return floats([lat.min(), lat.max()]), floats([lon.min(), lon.max()]), float(margin)
@@ -100,7 +105,7 @@ class AirspaceMap:
         if len(self._shown) <= MOST_TRACKS:
             layers.append(self._tracks(outlook.aircraft, self._shown.tolist(), "Mean track"))
         builders = [self._weather] * bool(outlook.scenario.weather)
-        for build in (*builders, self._spreads, self._links, self._aircraft):
+        for build in (*builders, self._spreads, self._aircraft, self._links):
             layers.append(Pick("time", {key: build(outlook, k) for key, k in self.stops.items()}))
         if outlook.scenario.weather:
             layers.append(
@@ -115,37 +120,33 @@ class AirspaceMap:
         east = (self._sheet.x(at.lon[after]) - self._sheet.x(at.lon[before]))[shown]
         course = np.degrees(np.arctan2(east * np.cos(np.radians(at.lat[k, shown])), north)).round()
         few = len(shown) <= MOST_LABELS
-        size = 13 if len(shown) <= MOST_TRACKS else 6
+        size, colour = (13, INK) if len(shown) <= MOST_TRACKS else (5, GREY)
         return {
             "type": "scatter",
             "name": "Aircraft",
             "mode": "markers+text" if few else "markers",
             "x": self._sheet.x(at.lon[k, shown]).round(4),
             "y": at.lat[k, shown].round(4),
-            "text": [wrapped(at.ids[column], 24, 1) for column in shown]
-            if few
-            else self._names(at),
+            "text": self._names,
             "textposition": [PLACES[i % 4] for i in range(len(shown))] if few else "top center",
             "customdata": at.alt_ft[k, shown].round(),
             "hovertemplate": "%{text}<br>%{customdata:,} ft<br>%{y:.3f}°, %{x:.3f}°<extra></extra>",
-            "marker": {"symbol": "triangle-up", "angle": course, "size": size, "color": INK},
+            "marker": {"symbol": "triangle-up", "angle": course, "size": size, "color": colour},
         }
-
-    def _names(self, at: Positions) -> list[str]:
-        return [at.ids[column] for column in self._shown]
 
     def _spreads(self, outlook: Outlook, k: int) -> Json:
         at, shown = outlook.aircraft, self._shown
-        reach = (SIGMAS_FOR_95 * sd[k, shown] for sd in (at.north_sd_nm, at.east_sd_nm))
-        north, east = reach
+        north, east = (SIGMAS_FOR_95 * sd[k, shown] for sd in (at.north_sd_nm, at.east_sd_nm))
         outline = self._sheet.ellipses(
             at.lat[k, shown], at.lon[k, shown], north, east, at.correlation[k, shown]
         )
         return _area("95% of positions", BLUE, "solid") | outline
 
     def _links(self, outlook: Outlook, k: int) -> Json:
+        # A large airspace keeps its positions at fewer times than its risks.
+        step = np.abs(outlook.unsafe.times - outlook.aircraft.times[k]).argmin()
         pairs = (
-            it for it in outlook.details if it.kind == "conflict" and it.p_at[k] >= LINKED_FROM
+            it for it in outlook.details if it.kind == "conflict" and it.p_at[step] >= LINKED_FROM
         )
         columns = [[self._column[name] for name in it.ids] for it in islice(pairs, MOST_LINKS)]
         at, ends = outlook.aircraft, np.array(columns, dtype=np.int64).reshape(-1, 2)
@@ -154,6 +155,7 @@ class AirspaceMap:
             "symbol": "circle-open",
             "size": 20 if len(self._shown) <= MOST_TRACKS else 9,
             "color": RED,
+            "line": {"width": 1.5},
         }
         # The gap at the end keeps the legend in place while no pair is linked.
         link = line([*x, np.nan], [*y, np.nan], "Conflict", line={"color": RED}, hoverinfo="skip")

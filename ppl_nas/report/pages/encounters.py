@@ -42,7 +42,7 @@ from ppl_nas.studies.encounters import Encounters, ModelInfo, Risk, summaries
 if TYPE_CHECKING:
     import pandas as pd
 
-WORST_DRAWN, TYPICAL_DRAWN = 5, 4
+WORST_DRAWN, TYPICAL_DRAWN = 6, 4
 FEWEST_NMACS = 20
 
 
@@ -122,10 +122,11 @@ def risk_page(result: Risk) -> Page:
         tiles.append(estimate_tile("P(NMAC at closest approach)", result.p_nmac_at_tca))
     settings = result.provenance.settings
     tiles.append(Tile("Encounters flown", f"{result.n:,}", f"{settings['method']} sampling"))
-    convergence = [_convergence(result.convergence, "p_nmac", "P(NMAC), unequipped", Probability)]
+    trace = summaries.convergence_from_the_start(result)
+    convergence = [_convergence(trace, "p_nmac", "P(NMAC), unequipped", Probability)]
     if result.equipped:
         title = "Risk ratio, one equipped"
-        convergence.append(_convergence(result.convergence, "risk_ratio", title, Ratio))
+        convergence.append(_convergence(trace, "risk_ratio", title, Ratio))
     whole_run = [
         Tile("Effective size, whole run", number(result.effective_size)),
         Tile("Effective NMACs, whole run", number(result.effective_nmacs, 3)),
@@ -161,7 +162,8 @@ def _convergence(trace: "pd.DataFrame", key: str, title: str, kind: type[Estimat
     ]
     low, high = np.array([estimate.interval() for estimate in estimates]).T
     traces = [band(n, low, high, "95% interval"), line(n, values, "Estimate", mode="lines+markers")]
-    x = axis("Encounters flown (count)", type="log" if n[-1] > 30 * n[0] else "linear")
+    x = axis("Encounters flown (count)", tickformat="~s")
+    x |= {"type": "log", "dtick": 1} if n[-1] > 100 * n[0] else {}
     y = "Probability per encounter" if kind is Probability else "Ratio to unequipped"
     name = "convergence" if kind is Probability else "ratio_convergence"
     return Chart(name, f"Convergence: {title}", figure(traces, x, y))
@@ -326,8 +328,10 @@ def _weights(sample: WeightedSample, n: int, *more: Tile) -> list[Block]:
     ]
     y = axis("Share (%)", tickformat="~%", hoverformat=".1%", rangemode="tozero")
     drawing = figure(traces, "Weight over the mean weight (log₁₀)", y)
-    caption = (
-        f"{_basis(sample, n)} Sampling aimed at NMACs gives heavy weights to harmless encounters "
-        "by design; what the estimate rests on is the effective number of NMACs."
-    )
+    caption = _basis(sample, n)
+    if more:
+        caption += (
+            " Sampling aimed at NMACs gives heavy weights to harmless encounters by design; the "
+            "estimate rests on the effective number of NMACs."
+        )
     return [Tiles(tiles), Chart("weights", "Spread of the weights", drawing, caption)]

@@ -18,7 +18,7 @@ from ppl_nas.report.blocks import (
     Tiles,
     Tree,
 )
-from ppl_nas.report.drawing import axis, floats, ranked_bars
+from ppl_nas.report.drawing import floats, ranked_bars
 from ppl_nas.report.live import Pick
 from ppl_nas.report.wording import MOST_ROWS, cell, counted, download, first_of, number, percent
 from ppl_nas.studies.faulttree import FaultTreeResult
@@ -105,9 +105,7 @@ def _ranking(result: FaultTreeResult) -> Chart:
         rows = np.argsort(-sizes, kind="stable")[:MOST_BARS]
         marked = [names[k] + " (∞)" * bool(np.isinf(sizes[k])) for k in rows]
         finite = np.where(np.isfinite(sizes[rows]), sizes[rows], np.nan)
-        return ranked_bars(
-            marked, {label: finite}, axis(title, rangemode="tozero"), showlegend=False
-        )
+        return ranked_bars(marked, {label: finite}, title, showlegend=False)
 
     if (importance := result.importance) is None:
         events = result.tree.events

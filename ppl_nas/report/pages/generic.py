@@ -53,18 +53,21 @@ def _scalars(figures: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
             yield from _scalars(value, f"{prefix}{name}: ")
         elif not isinstance(value, list) and not (name.endswith("_se") and name[:-3] in figures):
             error = f" ± {number(figures[f'{name}_se'], 2)}" if f"{name}_se" in figures else ""
-            yield spaced(prefix + name), _cell(value).text + error
+            yield spaced(prefix + name), any_cell(value).text + error
 
 
-def _cell(value: object) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return cell(value)
+def any_cell(value: object) -> Cell:
+    """A cell for a value of unknown type."""
+    if isinstance(value, float):
+        return cell(value, 5)
+    if isinstance(value, int) and not isinstance(value, bool):
+        return Cell(str(value), value)
     return Cell(MISSING if value is None else str(value)[:200])
 
 
 def _table(name: str, records: list[dict[str, Any]]) -> Table:
     shown = records[:MOST_ROWS]
     keys = list(dict.fromkeys(key for record in shown for key in record))
-    rows = [[_cell(record.get(key)) for key in keys] for record in shown]
+    rows = [[any_cell(record.get(key)) for key in keys] for record in shown]
     caption = first_of(len(shown), len(records), "rows")
     return Table(spaced(name), [spaced(key) for key in keys], rows, caption)

@@ -100,9 +100,12 @@ def _network(result: Result, network: LearnedNetwork, prefix: str, added: Any) -
     scores = ranked_bars(
         [it.name for it in shown],
         {"Below the best": [best - it.score for it in shown]},
-        axis("Score below the best (nats)", rangemode="tozero"),
+        "Score below the best (nats)",
         showlegend=False,
     )
+    gaps = [f"{best - it.score:,.1f}" if it.score < best else "best" for it in shown]
+    places = ["outside" if gap == "best" else "auto" for gap in gaps]
+    scores["data"][0] |= {"text": gaps, "textposition": places, "cliponaxis": False}
     rows = [
         [
             it.name,
@@ -116,7 +119,12 @@ def _network(result: Result, network: LearnedNetwork, prefix: str, added: Any) -
     header = ("Candidate", "Score (nats)", "Below the best", "Edges", "Parameters")
     export = download(network.to_pandas(), f"{prefix}candidates", result)
     candidates = [
-        Chart(f"{prefix}candidates", "Candidates' scores", scores, "Shorter is better."),
+        Chart(
+            f"{prefix}candidates",
+            "Candidates' scores",
+            scores,
+            "Shorter is better." + first_of(len(shown), len(network.candidates), "candidates"),
+        ),
         Table("Candidates", header, rows, download=export),
     ]
     more = [_confidence(network)] if network.confidence else []
@@ -147,9 +155,7 @@ def _graph(network: LearnedNetwork, prefix: str, added: Any) -> Chart:
     else:
         arrows = [Arrow(*edge, int(edge in added)) for edge in structure.edges]
         kinds = ["Kept", "Added"] if added else []
-        caption = (
-            "An arrow runs from parent to child. No bootstrap was run, so edges have no confidence."
-        )
+        caption = "An arrow runs from parent to child. Edge confidence was not estimated."
     title = "Transition network" if prefix else "Network"
     nodes = nodes_of(structure.families)
     return graph_chart(f"{prefix}network", title, nodes, arrows, kinds, caption)

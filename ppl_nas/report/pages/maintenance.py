@@ -135,8 +135,8 @@ def sweep_page(result: SweepResult) -> Page:
         )
     x = axis("Budget per period (input's currency)", tickformat="~s")
     ends = [
-        rule("x", result.least_budget, "least", GREY),
-        rule("x", result.ample_budget, "ample", GREY),
+        rule("x", result.least_budget, "Least", GREY),
+        rule("x", result.ample_budget, "Ample", GREY, "dot"),
     ]
     costs = figure(
         traces, x, axis(COST, rangemode="tozero", tickformat="~s"), height=360, shapes=ends

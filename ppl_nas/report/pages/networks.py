@@ -14,9 +14,11 @@ from ppl_nas.report.graphs import Arrow, graph_chart
 from ppl_nas.report.wording import number, with_unit
 
 MOST_HISTOGRAMS = 40
-MOST_TICKS = 14
+MOST_TICKS = 11
+LEVEL_LETTERS = 16
 # The meanings in MIT's models, by name without the aircraft's number.
 MEANINGS = {
+    "altitude_ft": "Altitude",
     "A": "Airspace class",
     "L": "Altitude layer",
     "C": "Aircraft category",
@@ -63,7 +65,7 @@ def feature_chart(variable: Variable, shares: Mapping[str, ArrayLike], caption: 
     """The share of each of a variable's bins, in one or more series."""
     name, edges = variable.name, variable.edges
     stem, _, aircraft = name.partition("_")
-    title = name
+    title = MEANINGS.get(name, name)
     if stem in MEANINGS and aircraft in ("", "1", "2"):
         title = MEANINGS[stem] + (f", aircraft {aircraft}" if aircraft else "")
     bins = np.arange(variable.bins)
@@ -75,11 +77,12 @@ def feature_chart(variable: Variable, shares: Mapping[str, ArrayLike], caption: 
         # Bins stand equally wide, with their boundaries as ticks between them.
         labels = [f"{number(low)} to {number(high)}" for low, high in pairwise(edges)]
         ticks = np.arange(0, len(edges), -(-len(edges) // MOST_TICKS))
-        marks = {"tickvals": ticks - 0.5, "ticktext": [number(edges[k], 3) for k in ticks]}
-        x = axis(
-            with_unit(name, variable.unit or "its own unit"), **marks, range=[-0.6, len(bins) - 0.4]
-        )
-        x |= {"ticks": "outside", "showgrid": False, "tickangle": -60 if len(ticks) > 6 else 0}
+        texts = [number(edges[k], 3) for k in ticks]
+        marks = {"tickvals": ticks - 0.5, "ticktext": texts, "tickfont": {"size": 11}}
+        slant = -60 if len("".join(texts)) > LEVEL_LETTERS else 0
+        unit = variable.unit or ("ft" if name.endswith("_ft") else "model's unit")
+        x = axis(with_unit(name, unit), **marks, range=[-0.6, len(bins) - 0.4])
+        x |= {"ticks": "outside", "showgrid": False, "tickangle": slant}
         at = bins
     hover = {"hovertext": labels, "hovertemplate": "%{hovertext}: %{y:.2%}"}
     traces = [

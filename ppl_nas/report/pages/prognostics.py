@@ -62,7 +62,7 @@ def prognosis_page(result: Prognosis) -> Page:
     ]
     return Page(
         f"Prognosis: {result.model_name}",
-        f"Health and remaining life of {counted(len(urgent), 'component')}, from their readings.",
+        f"Health and remaining life of {counted(len(urgent), 'component')}, inferred from sensors.",
         [
             Controls([Control("level", "Level", levels, "tabs"), loading]),
             Section(
@@ -99,7 +99,8 @@ def _headlines(result: Prognosis, urgent: Sequence[ComponentPrognosis]) -> Tiles
     if working:
         names, lives, notes = {}, {}, {}
         for loading in working[0].predictions:
-            soonest = min(working, key=lambda it: it.predictions[loading][-1].quantile(0.05))
+            least = [it.predictions[loading][-1].quantile(0.05) for it in working]
+            soonest = working[int(np.argmin(least))]
             last = soonest.predictions[loading][-1]
             names[loading] = soonest.name
             lives[loading] = life_words(result, last.quantile(0.05), soonest.horizon)

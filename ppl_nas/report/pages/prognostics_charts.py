@@ -1,5 +1,6 @@
 """The charts of one component."""
 
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +20,6 @@ from ppl_nas.report.drawing import (
     band,
     dots,
     figure,
-    floats,
     histogram,
     line,
     rule,
@@ -30,8 +30,9 @@ from ppl_nas.report.live import Entered, Graded, Pick, key_of
 from ppl_nas.report.wording import spaced, with_unit
 from ppl_nas.studies.prognostics import Band, ComponentPrognosis, LifePrediction, Prognosis
 
+OWN_UNIT = "model's unit"
 CONFIDENCES = (50, 75, 90, 95, 99)
-LIFE_HEIGHT, SMALL_HEIGHT = 400, 250
+LIFE_HEIGHT, SMALL_HEIGHT = 490, 245
 GRADES = {
     "Critical": (RED, "square"),
     "Caution": (YELLOW, "triangle-up"),
@@ -43,7 +44,7 @@ Series = Sequence[LifePrediction]
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """One component as the controls see it. ``stops`` are the slider's times, with their indices."""
+    """One component as the controls see it. ``stops`` gives the slider's times an index."""
 
     result: Prognosis
     component: ComponentPrognosis
@@ -66,7 +67,7 @@ class View:
 
     def in_units(self, build: Callable[[float, str], Any]) -> Any:
         """``build`` gets the length of the unit, and its name."""
-        plain, length = build(1.0, self.result.time_unit), self.result.mission_length
+        plain, length = build(1.0, self.result.time_unit or OWN_UNIT), self.result.mission_length
         if length is None:
             return plain
         return Pick("unit", {"time": plain, "missions": build(length, "missions")})
@@ -98,6 +99,8 @@ def _graded(view: View, made: Series, x: Floats, y: Floats, lives: Floats) -> li
         dots([np.nan], [np.nan], name, marker={"color": colour, "symbol": symbol, **outline})
         for name, (colour, symbol) in GRADES.items()
     ]
+    for key, colour, dash in ((keys[0], RED, "dash"), (keys[1], YELLOW, "dot")):
+        key |= {"mode": "lines+markers", "line": {"color": colour, "dash": dash, "width": 1.5}}
     return [points | {"showlegend": False}, *keys]
 
 
@@ -114,7 +117,7 @@ def _over_time(
     return figure(
         traces,
         with_unit("Age", unit),
-        axis(title, **y),
+        axis(textwrap.fill(title, height // 9), **y),
         height=height,
         shapes=[*rules, view.cursor(scale)],
         legend={"itemclick": False, "itemdoubleclick": False},
@@ -124,8 +127,8 @@ def _over_time(
 def _life_chart(view: View, traces: Any, scale: float, unit: str) -> Json:
     length = (view.result.mission_length or 1) / scale
     rules = [
-        rule("y", Entered("caution", length), "caution", YELLOW, "dot", side="end"),
-        rule("y", Entered("critical", length), "critical", RED, side="end"),
+        rule("y", Entered("caution", length), "", YELLOW, "dot"),
+        rule("y", Entered("critical", length), ""),
     ]
     title = with_unit("Remaining life", unit)
     return _over_time(view, traces, title, scale, unit, rules, LIFE_HEIGHT, rangemode="tozero")
@@ -164,7 +167,7 @@ def end_of_life(view: View) -> Any:
         low, high = ((times + view.lives(made, level)) / scale for level in (0.05, 0.95))
         points = _graded(view, made, times / scale, (times + mean) / scale, mean)
         traces = [band(times / scale, low, high, "90% interval"), *points]
-        rules = [] if end is None else [rule("y", end / scale, "failed", INK)]
+        rules = [] if end is None else [rule("y", end / scale, "True end", INK)]
         title = with_unit("End of life", unit)
         return _over_time(view, traces, title, scale, unit, rules, LIFE_HEIGHT)
 
@@ -183,7 +186,7 @@ def distribution(view: View, *, end: bool) -> Any:
             range=[edges[0] - margin, edges[-1] + margin],
         )
         y = axis("Probability (%)", tickformat="~%", hoverformat=".1%", rangemode="tozero")
-        return figure([bars], x, y, showlegend=True)
+        return figure([bars], x, y, height=340, showlegend=True)
 
     return view.at(lambda _, made: view.in_units(lambda *unit: build(made, *unit)))
 
@@ -215,10 +218,10 @@ def alpha_lambda(view: View) -> Any:
 
 
 def _estimate(x: Floats, values: Band, name: str = "Estimated", factor: float = 1) -> list[Json]:
-    colour, index = (BLUE, 0) if name == "Estimated" else (GREY, 2)
+    colour, index = (BLUE, 0) if name == "Estimated" else ("#5b6c7d", 2)
     interval = band(x, values.p05 * factor, values.p95 * factor, "90% interval", colour)
     mean = line(x, values.mean * factor, name, index, line={"color": colour})
-    return [interval | {"showlegend": name != "Estimated"}, mean]
+    return [interval | {"showlegend": name == "Estimated"}, mean]
 
 
 def _with_outlook(
@@ -231,7 +234,7 @@ def _with_outlook(
     def traces(_: int, made: LifePrediction) -> list[Json]:
         if (ahead := future(made)) is None:
             return past
-        return _estimate(made.outlook.times / scale, ahead, "Predicted", factor) + past
+        return past + _estimate(made.outlook.times / scale, ahead, "Predicted", factor)
 
     return view.at(traces)
 
@@ -246,8 +249,10 @@ def reading(view: View, sensor: str) -> Any:
         measured = dots(x, history.measured, "Measured", marker={"color": INK, "size": 5})
         past = [*_estimate(x, history.estimated), measured]
         traces = _with_outlook(view, past, scale, lambda made: made.outlook.sensors.get(sensor))
-        rules = [] if history.limit is None else [rule("y", history.limit, "limit")]
-        return _over_time(view, traces, with_unit(spaced(sensor), history.unit), scale, unit, rules)
+        rules = [] if history.limit is None else [rule("y", history.limit, "Limit")]
+        return _over_time(
+            view, traces, with_unit(spaced(sensor), history.unit or OWN_UNIT), scale, unit, rules
+        )
 
     return view.in_units(build)
 
@@ -264,16 +269,18 @@ def health(view: View) -> Any:
 
 def _history(view: View, values: Band, title: str, limit: float | None = None) -> Any:
     def build(scale: float, unit: str) -> Json:
-        interval, mean = _estimate(floats(view.component.times / scale), values)
-        rules = [] if limit is None else [rule("y", limit, "limit")]
-        return _over_time(view, [interval | {"showlegend": True}, mean], title, scale, unit, rules)
+        traces = _estimate(view.component.times / scale, values)
+        rules = [] if limit is None else [rule("y", limit, "Limit")]
+        return _over_time(view, traces, title, scale, unit, rules)
 
     return view.in_units(build)
 
 
 def damage(view: View) -> Pick:
     charts = {
-        name: _history(view, mode.amount, with_unit(spaced(name), mode.unit), mode.limit)
+        name: _history(
+            view, mode.amount, with_unit(spaced(name), mode.unit or OWN_UNIT), mode.limit
+        )
         for name, mode in view.component.modes.items()
     }
     return Pick("mode", charts)
@@ -281,7 +288,7 @@ def damage(view: View) -> Pick:
 
 def rate(view: View) -> Pick:
     charts = {
-        name: _history(view, mode.rate, with_unit("Rate", mode.rate_unit))
+        name: _history(view, mode.rate, with_unit("Rate", mode.rate_unit or OWN_UNIT))
         if mode.rate
         else _nothing("The model has no rate for this mode")
         for name, mode in view.component.modes.items()
@@ -291,7 +298,10 @@ def rate(view: View) -> Pick:
 
 def parameter(view: View) -> Pick:
     bands = view.component.parameters
-    return Pick("parameter", {name: _history(view, it, name) for name, it in bands.items()})
+    return Pick(
+        "parameter",
+        {name: _history(view, it, with_unit(name, OWN_UNIT)) for name, it in bands.items()},
+    )
 
 
 def _nothing(why: str) -> Json:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -45,25 +46,31 @@ def component_blocks(
     def each(build: Callable[[View], Any]) -> Pick:
         return Pick("component", {view.component.name: build(view) for view in views})
 
-    times = each(lambda view: [(key, f"{key} {result.time_unit}".strip()) for key in view.stops])
+    times = each(
+        lambda view: [
+            (key, f"{number(float(key), 10)} {result.time_unit}".strip()) for key in view.stops
+        ]
+    )
     controls = [choice, Control("time", "As seen at", times, "history")]
     if result.mission_length is not None:
         units = [("time", spaced(result.time_unit or "time")), ("missions", "Missions")]
         controls.append(Control("unit", "Charts in", units))
+    options = each(lambda view: list(VIEWS.items())[: None if view.component.scores else -1])
     first = components[0]
     sensors = {name: it for component in components for name, it in component.sensors.items()}
     shown = sorted(sensors, key=lambda name: sensors[name].limit is None)[:MOST_SENSORS]
     readings = [_reading_chart(name, each) for name in shown]
-    health = Chart("health", "Health", each(charts.health)) if first.health else None
+    if first.health:
+        readings.append(Chart("health", "Health", each(charts.health)))
     return [
         Controls(controls),
         _headlines(result, each),
+        Controls([Control("view", "View", options), *_thresholds(result, components)]),
         Section(
             "", [_life_panel(result, components, each), Section("", readings[:2])], layout="pair"
         ),
-        Section("", readings[2:], layout="pair") if readings[2:] else None,
         *_damage_panel(first, each),
-        health,
+        Section("", readings[2:], layout="pair") if readings[2:] else None,
     ]
 
 
@@ -111,8 +118,8 @@ def _headlines(result: Prognosis, each: Each) -> Tiles:
         ),
     ]
     if result.most_urgent._chances(-1):
-        name, chance = (words(lambda it, k, _, part=part: mode(it, k)[part]) for part in (0, 1))  # type: ignore[misc]
-        tiles.append(Tile("Leading damage", name, chance))
+        name = words(lambda it, k, _: mode(it, k)[0])
+        tiles.append(Tile("Leading damage", name, words(lambda it, k, _: mode(it, k)[1])))
     return Tiles(tiles)
 
 
@@ -129,11 +136,11 @@ def _thresholds(result: Prognosis, components: Sequence[ComponentPrognosis]) -> 
 
 
 def _life_panel(result: Prognosis, components: Sequence[ComponentPrognosis], each: Each) -> Section:
-    options = each(lambda view: list(VIEWS.items())[: None if view.component.scores else -1])
     levels = Control(
         "confidence", "Confidence", [(str(c), f"{c}%") for c in CONFIDENCES], default="95"
     )
     horizon = f"{number(components[0].horizon)} {result.time_unit}".strip()
+    leading = spaced(next(iter(components[0].predictions))).lower()
     capped = f" Life past the horizon of {horizon} is drawn at the horizon."
     panels: dict[str, list[Block]] = {
         "life": [
@@ -168,25 +175,24 @@ def _life_panel(result: Prognosis, components: Sequence[ComponentPrognosis], eac
                 "alpha_lambda",
                 "α-λ performance",
                 each(charts.alpha_lambda),
-                "A prediction passes if at least half of its probability lies in the cone.",
+                "A prediction passes if at least half of its probability lies in the cone. "
+                f"These are the predictions under {leading} loading.",
             ),
             _scores(result, each),
         ],
     }
-    graded = {"view": ["life", "confidence", "end_of_life"]}
-    hint = Text("Give a mission length (--mission-length) to see life in missions too.")
+    hint = Text("Life is not shown in missions, since no mission length was given.")
     return Section(
         "",
         [
-            Controls([Control("view", "View", options)]),
             *(Section("", blocks, when={"view": [name]}) for name, blocks in panels.items()),
-            Section("", [Controls(_thresholds(result, components))], when=graded),
             hint if result.mission_length is None else None,
         ],
     )
 
 
 def _distribution(name: str, each: Each, *, end: bool) -> list[Block]:
+    @cache
     def statistics(made: LifePrediction, scale: float, horizon: float) -> dict[str, str]:
         def placed(life: float) -> str:
             value = (min(life, horizon) + made.time * end) / scale
@@ -239,7 +245,7 @@ def _scores(result: Prognosis, each: Each) -> Tiles:
         [
             tile("Relative accuracy", "relative_accuracy", lambda it: percent(it, 1)),
             tile("Pass α-λ", "alpha_lambda", percent),
-            tile("Truth in 90% interval", "coverage", percent),
+            tile("90% coverage", "coverage", percent),
             tile("Prognostic horizon", "prognostic_horizon", duration),
         ],
         small=True,

@@ -48,6 +48,7 @@ from ppl_nas.report.wording import (
 )
 from ppl_nas.studies.surveillance import ExtractionResult, FitResult, Traffic, ValidationResult
 from ppl_nas.surveillance.exposure import CELLS_PER_DEGREE
+from ppl_nas.surveillance.features import SERIES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -101,8 +102,6 @@ def extraction_page(result: ExtractionResult) -> Page:
 
 
 def _example(result: ExtractionResult, label: str, record: Mapping[str, float]) -> Example:
-    from ppl_nas.surveillance.features import SERIES
-
     tracks = []
     for aircraft in result._series[int(record["encounter"]) - 1]:
         north, east, altitude = (
@@ -168,7 +167,9 @@ def validation_page(result: ValidationResult) -> Page:
         [name, cell(it.distance, 3), cell(it.chance_distance, 3), cell(it.p_value, 2)]
         for name, it in compared.items()
     ]
-    caption = "p is the chance of so large a distance if the model were right. Among many, some are small by luck."
+    caption = (
+        "p is the chance of so large a distance if the model is right; a few are small by luck."
+    )
     rates = [
         [spaced(name), estimate_cell(it.data), estimate_cell(it.model), cell(it.p_value, 2)]
         for name, it in result.rates.items()
@@ -236,6 +237,7 @@ def _traffic(traffic: Traffic) -> list[Block | None]:
         [kind, spaced(stage.reason), cell(stage.dropped), cell(stage.left)]
         for kind, stages in (("Reports", traffic.report_stages), ("Approaches", traffic.stages))
         for stage in stages
+        if stage.dropped
     ]
     funnel = Table("What was left out, and why", ("From", "Reason", "Dropped", "Left"), rows)
     return [

@@ -3,13 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from ppl_nas.core.arrays import Floats, Ints
+from ppl_nas.core.estimates import Tally
 from ppl_nas.core.sample import WeightedSample
 from ppl_nas.models.encounters.model import EncounterModel
 from ppl_nas.models.encounters.variables import Variable
+from ppl_nas.studies.encounters.risk_result import Risk
 
-EVEN_BINS = 12
+EARLY_POINTS = 8
+EVEN_BINS = 10
 WEIGHT_BINS = 40
 MISS_BINS = 30
 OUTCOMES = ("closeness", "lead_in_s")
@@ -23,10 +27,19 @@ def feature_variables(sample: WeightedSample, model: EncounterModel | None) -> l
         if name in own:
             variables.append(own[name])
         elif values.dtype.kind in "iuf" and values.ndim == 1 and not name.startswith(OUTCOMES):
-            if len(finite := values[np.isfinite(values)]):
-                edges = np.histogram_bin_edges(finite, EVEN_BINS)
-                variables.append(Variable(name, EVEN_BINS, tuple(edges)))
+            edges = _round_edges(values[np.isfinite(values)])
+            variables.append(Variable(name, len(edges) - 1, tuple(edges)))
     return variables
+
+
+def _round_edges(values: Floats) -> Floats:
+    """Even bins over the values, 1, 2 or 5 times a power of ten wide."""
+    low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
+    least = max((high - low) / EVEN_BINS, 1e-6 * abs(high)) or 1.0
+    widths = 10.0 ** np.floor(np.log10(least)) * np.array([1, 2, 5, 10])
+    width = widths[widths >= least][0]
+    edges: Floats = width * np.arange(np.floor(low / width), np.floor(high / width) + 2)
+    return edges
 
 
 def bin_shares(sample: WeightedSample, variable: Variable, given: str | None = None) -> Floats:
@@ -44,6 +57,19 @@ def miss_density(sample: WeightedSample) -> tuple[Floats, Floats, Floats]:
     reach = [(0, float(values.max(initial=0)) or 1.0) for values in (hmd, vmd)]
     shares, *edges = np.histogram2d(hmd, vmd, MISS_BINS, reach, weights=sample.weights[known])
     return edges[0], edges[1], shares
+
+
+def convergence_from_the_start(risk: Risk) -> pd.DataFrame:
+    """``risk.convergence``, led by points within the first batch if that is in random order."""
+    sample, points = risk.sample, []
+    if risk.provenance.settings["method"] == "direct":
+        for n in np.unique(np.linspace(0, len(sample), EARLY_POINTS + 1, dtype=int)[1:-1]):
+            if n > 1 and sample.weights[:n].any():
+                events = {k: v[:n] for k, v in sample.values.items() if k.startswith("nmac")}
+                weights = np.exp(sample.log_weights[:n])
+                tally = Tally.of(events, weights, self_normalised=sample.self_normalised)
+                points.append(risk._run._trace_point(tally))
+    return pd.DataFrame([*points, *risk._run.trace])
 
 
 def typical_rows(sample: WeightedSample, count: int, seed: int | None) -> Ints:
