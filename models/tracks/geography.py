@@ -68,7 +68,7 @@ class Volume:
                 span = slice(*np.searchsorted(y, sorted((y0, y1))))
                 if span.stop > span.start:
                     inside[span] ^= x[span] < x0 + (y[span] - y0) * (x1 - x0) / (y1 - y0)
-        return at[inside]
+        return np.asarray(at[inside])
 
 
 @dataclass(frozen=True)

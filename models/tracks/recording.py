@@ -134,7 +134,7 @@ class Recording:
         minutes = np.unique(np.concatenate([run.minutes for run in self._runs]))
         near = np.unique(minutes[:, None] + INDEX_STEP_S * np.arange(-1, 3))
         near = near.clip(self.start_s, self.end_s + 1)
-        return np.unique(np.floor(near / window_s)) * window_s
+        return np.asarray(np.unique(np.floor(near / window_s)) * window_s)
 
     def _append(self, frame: pd.DataFrame) -> None:
         for column in self._columns[:5]:

@@ -37,26 +37,27 @@ def find_approaches(tracks: Tracks) -> tuple[Ints, Ints]:
     rising = np.roll(opens, -1) | (range_nm <= np.roll(range_nm, -1))
     least = falling & rising & (range_nm <= PROXIMITY_NM)
     rows, range_nm = rows[least], range_nm[least]
-    rows = rows[best_nearby(tracks.track[rows], tracks.second[rows[:, 0]], range_nm)]
+    pairs = tracks.track[rows]
+    rows = rows[best_nearby(pairs, tracks.second[rows[:, 0]], range_nm, tracks.sensor[pairs[:, 0]])]
     second = tracks.second[rows[:, 0]]
     since = np.where(changes(*tracks.track[rows].T), REACH_S, second - np.roll(second, 1))
     return rows, np.minimum(since, REACH_S)
 
 
-def best_nearby(pairs: Ints, second: Ints, cost: Floats) -> Bools:
-    """Whether each entry has the least cost of its pair within 50 s. Ties go to the earlier."""
+def best_nearby(pairs: Ints, second: Ints, cost: Floats, sensor: Ints) -> Bools:
+    """Whether each entry has the least cost of its pair within 50 s. Ties go to the earlier.
+
+    Between sensors it is 100 s, since noise moves the closest approach of a slow pair that far.
+    """
     order = np.lexsort((second, *pairs.T))
-    group, second, cost = np.cumsum(changes(*pairs[order].T)), second[order], cost[order]
-    best = np.ones(len(order), dtype=bool)
+    group, best = np.cumsum(changes(*pairs[order].T)), np.ones(len(order), dtype=bool)
     for shift in range(1, len(order)):
-        rivals = (group[shift:] == group[:-shift]) & (
-            second[shift:] - second[:-shift] <= DURATION_S
-        )
-        if not rivals.any():
+        early, late = order[:-shift], order[shift:]
+        apart_s = np.where(group[shift:] == group[:-shift], second[late] - second[early], np.inf)
+        if apart_s.min() > 2 * DURATION_S:
             break
-        later_wins = cost[shift:] < cost[:-shift]
-        best[order[:-shift][rivals & later_wins]] = False
-        best[order[shift:][rivals & ~later_wins]] = False
+        rivals = apart_s <= DURATION_S * (1 + (sensor[early] != sensor[late]))
+        best[np.where(cost[late] < cost[early], early, late)[rivals]] = False
     return best
 
 

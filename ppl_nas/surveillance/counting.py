@@ -113,7 +113,7 @@ class Binning:
     def count_encounters(self, encounters: Encounters) -> Counts:
         """One initial state and up to 49 steps for each encounter."""
         series = encounters.series[:, :, :DURATION_S]
-        which, second = np.nonzero(np.isfinite(series[:, 0, :, 0]))
+        which, second = np.argwhere(np.isfinite(series[:, 0, :, 0])).T
         values = {
             name: own[which] for name, own in self._encounter_values(encounters.table).items()
         }
@@ -137,7 +137,9 @@ class Binning:
         in_layer = (height_ft >= layers[0]) & (height_ft < layers[-1])
         omitted, usable = int((usable & initial & ~in_layer).sum()), usable & in_layer
         rows = rows[usable]
-        sequence = np.cumsum(changes(rows - np.arange(len(rows)), tracks.track[rows]))
+        sequence = np.cumsum(
+            changes(rows - np.arange(len(rows)), tracks.track[rows]), dtype=np.int64
+        )
         held_out = _is_held_out(tracks.names)[tracks.aircraft[rows]]
         values = {name: own[usable] for name, own in values.items()}
         return self._count(values, sequence, initial[usable], held_out, omitted)

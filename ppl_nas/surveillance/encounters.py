@@ -31,12 +31,12 @@ STAGES = {
     "better_sensor": "another radar saw the pair better",
     "proximity": "never closing within 2.5 NM and 51 s",
     "tcas": "no threat by the TCAS-like test",
+    "low": "an aircraft is under 1,000 ft above the ground",
+    "special_use": "in special-use airspace",
     "few_scans": "a track has under 10 reports",
     "short_track": "a track lasts under 45 s",
     "unfinished": "a track ends at the least range",
     "few_altitudes": "under 60% of the expected altitude reports",
-    "low": "an aircraft is under 1,000 ft above the ground",
-    "special_use": "in special-use airspace",
     "parallel_runways": "parallel-runway operations",
     "formation": "formation flight",
 }
@@ -79,7 +79,7 @@ def find_encounters(
         pairs = Approaches.around(tracks, ordered)
         verdicts = {stage: flags[chunk] for stage, flags in failed.items()}
         verdicts |= _no_threat(pairs, since[chunk], threat_scale)
-        alive = ~np.any(list(verdicts.values()), axis=0)
+        alive = ~verdicts["tcas"]
         for stage, flags in _intended(pairs.take(alive), geography).items():
             verdicts[stage] = np.zeros(len(chunk), dtype=bool)
             verdicts[stage][alive] = flags
@@ -108,9 +108,10 @@ def _seen_twice(tracks: Tracks, rows: Ints, poor: Bools) -> dict[str, Bools]:
     aircraft, codes = np.sort(tracks.aircraft[rows], axis=1), tracks.squawk[tracks.track[rows]]
     one_code = is_discrete(codes[:, 0]) & (codes[:, 0] == codes[:, 1])
     cost = tracks.rank[rows].sum(axis=1) + 1e6 * poor
+    sensor = tracks.sensor[tracks.track[rows[:, 0]]]
     return {
         "same_aircraft": (aircraft[:, 0] == aircraft[:, 1]) | one_code,
-        "better_sensor": ~best_nearby(aircraft, tracks.second[rows[:, 0]], cost),
+        "better_sensor": ~best_nearby(aircraft, tracks.second[rows[:, 0]], cost, sensor),
     }
 
 
@@ -123,7 +124,7 @@ def _no_threat(pairs: Approaches, since: Ints, scale: float) -> dict[str, Bools]
     """Both tests must pass in one second of the approach that ends here."""
     close = filters.proximate(pairs) & (OFFSETS <= 0) & (-since[:, None] < OFFSETS)
     threat = close & filters.threatening(pairs, scale)
-    return {"proximity": ~close.any(axis=1), "tcas": ~threat.any(axis=1)}
+    return {"proximity": close.sum(axis=1) == 0, "tcas": threat.sum(axis=1) == 0}
 
 
 def _intended(pairs: Approaches, geography: Geography) -> dict[str, Bools]:

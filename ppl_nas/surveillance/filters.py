@@ -51,7 +51,7 @@ def parallel_runways(pairs: Approaches, airports: Sequence[Airport]) -> Bools:
         cKDTree(fields).query_ball_point(pairs.points[:, 0, REACH_S], AIRPORT_NM)
     ):
         for field in fields[near]:
-            within = (length(pairs.points[k] - field) <= AIRPORT_NM).all(axis=0)
+            within = length(pairs.points[k] - field).max(axis=0) <= AIRPORT_NM
             stays = within[REACH_S] and within[WINDOW].sum() >= AIRPORT_S
             found[k] |= stays and _fly_parallel(pairs, k)
     return found

@@ -52,6 +52,8 @@ def traffic(plain):
 
 def test_all_layouts_agree(plain, tmp_path):
     opensky(plain).to_csv(tmp_path / "states.csv.gz", index=False)
+    dated = opensky(plain).assign(time=traffic(plain)["timestamp"], lastposupdate=None)
+    dated.to_csv(tmp_path / "dated.csv", index=False)
     traffic(plain).to_parquet(tmp_path / "traffic.parquet")
     traffic(plain).to_csv(tmp_path / "traffic.csv", index=False)
     records = traffic(plain).assign(timestamp=plain["time_s"].astype(int) * 1000)
@@ -93,6 +95,8 @@ def test_naming_a_column_settles_its_unit(plain):
     assert (row["id"], row["time_s"], row["alt_ft"]) == ("A", 1.5, pytest.approx(10_000))
     overridden = read_tracks(opensky(plain), columns={"alt_ft": "geoaltitude"})
     assert set(overridden.to_pandas()["alt_ft"]) == {1}
+    with pytest.raises(InputError, match="if it is in milliseconds"):
+        read_tracks(plain.assign(time_s=plain["time_s"] * 1000))
     with pytest.raises(InputError, match="unknown column name 'alt_yd'"):
         read_tracks(frame, columns={"alt_yd": "altitude"})
 

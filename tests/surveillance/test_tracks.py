@@ -182,6 +182,14 @@ def test_layers_and_classes(sky, alt, layer, airspace):
     assert (row["layer"], row["airspace"]) == (layer, airspace)
 
 
+def test_level_flight_on_a_boundary_is_in_the_upper_bin_even_from_metres(sky):
+    frame = sky.pair(vmd=500, alt=17_500).rename(columns={"alt_ft": "alt_m"})
+    row = extract_encounters(
+        frame.assign(alt_m=(frame["alt_m"] * 0.3048).round(2))
+    ).encounters.iloc[0]
+    assert (row["vmd_ft"], row["bin_vmd"], row["layer"]) == (500, 6, 4)
+
+
 def test_dirty_rows_change_nothing_and_are_all_accounted_for(sky):
     clean = sky.pair(0.25, 400, angle=100, climb_fpm=600)
     dirty = clean.assign(on_ground=False)

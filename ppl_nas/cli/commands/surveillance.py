@@ -1,7 +1,9 @@
 """``encounters extract``, ``encounters fit`` and ``encounters validate``."""
 
+import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -65,32 +67,10 @@ def _fixed(texts: list[str] | None) -> dict[str, int]:
     return {name: int(value) for name, value in pairs.items()}
 
 
-def _inputs(given: dict[str, Any]) -> dict[str, Any]:
-    """The arguments that the three studies share, from the options that the commands share."""
-    from ppl_nas.io.tracks import read_geography, read_tracks
-    from ppl_nas.surveillance import TrackSettings
-
-    names = ("max_gap_s", "horizontal_sigma_s", "vertical_sigma_s", "threat_scale", "window_s")
-    codes = tuple(given["vfr_codes"] or TrackSettings.vfr_codes)
-    options = table_options(*(given[key] for key in ("sheet", "encoding", "decimal", "date_order")))
-    columns = _pairs("--column", given["columns"])
-    # The tracks come last, so that a slip in anything else is told before the long read.
-    return {
-        "settings": TrackSettings(vfr_codes=codes, **{name: given[name] for name in names}),
-        "cluster": cluster_from(given["workers"], given["scheduler"]),
-        "geography": read_geography(**{k: given[k] for k in ("airspace", "airports", "elevation")}),
-        "tracks": read_tracks(
-            given["tracks"], sensors=given["sensors"], columns=columns, options=options
-        ),
-    }
-
-
-@encounters.command()
-def extract(
-    tracks: TrackFiles,
-    out: Annotated[Path | None, output_option("--out", "The encounters: CSV or Parquet.")] = None,
-    tracks_out: Annotated[Path | None, output_option("--tracks-out", "Their 1 Hz tracks.")] = None,
-    density_out: Annotated[Path | None, output_option("--density-out", "The density grid.")] = None,
+def _inputs(
+    tracks: list[Path],
+    outputs: list[Path | None],
+    *,
     sensors: Sensors = None,
     columns: Columns = None,
     airspace: Airspace = None,
@@ -108,18 +88,63 @@ def extract(
     encoding: Encoding = None,
     decimal: Decimal = None,
     date_order: DateOrder = None,
+) -> dict[str, Any]:
+    """The arguments that the three studies share, from the options that the commands share."""
+    from ppl_nas.io.tracks import read_geography, read_tracks
+    from ppl_nas.surveillance import TrackSettings
+
+    taken = {path.resolve() for path in (*tracks, sensors, airspace, airports, elevation) if path}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise InputError("cannot be written: it is an input, or another output", path)
+        taken.add(path.resolve())
+    settings = TrackSettings(
+        max_gap_s=max_gap_s,
+        horizontal_sigma_s=horizontal_sigma_s,
+        vertical_sigma_s=vertical_sigma_s,
+        threat_scale=threat_scale,
+        vfr_codes=tuple(vfr_codes or TrackSettings.vfr_codes),
+        window_s=window_s,
+    )
+    cluster = cluster_from(workers, scheduler)
+    spelling = table_options(None, encoding, decimal, date_order)
+    geography = read_geography(
+        airspace=airspace, airports=airports, elevation=elevation, options=spelling
+    )
+    # The tracks come last, so that a slip in the other files is told before the long read.
+    options = table_options(sheet, encoding, decimal, date_order)
+    recording = read_tracks(
+        tracks, sensors=sensors, columns=_pairs("--column", columns), options=options
+    )
+    return {"tracks": recording, "geography": geography, "settings": settings, "cluster": cluster}
+
+
+def _with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the options of ``_inputs`` in place of the command's ``**shared``."""
+    *own, _ = inspect.signature(command).parameters.values()
+    shared = [p for p in inspect.signature(_inputs).parameters.values() if p.kind == p.KEYWORD_ONLY]
+    vars(command)["__signature__"] = inspect.Signature([*own, *shared])
+    return command
+
+
+@encounters.command()
+@_with_shared_options
+def extract(
+    tracks: TrackFiles,
+    out: Annotated[Path | None, output_option("--out", "The encounters: CSV or Parquet.")] = None,
+    tracks_out: Annotated[Path | None, output_option("--tracks-out", "Their 1 Hz tracks.")] = None,
+    density_out: Annotated[Path | None, output_option("--density-out", "The density grid.")] = None,
     as_json: Json = False,
     report: Report = None,
+    **shared: Any,
 ) -> None:
     """Find the encounters in radar or ADS-B data, with their features, rate and density."""
-    given = dict(locals())
     from ppl_nas.io.tables import check_table_path
     from ppl_nas.studies.surveillance import extract_encounters
 
-    _check_outputs(given, out, tracks_out, density_out)
-    for path in filter(None, (out, tracks_out, density_out)):
-        check_table_path(path)
-    result = extract_encounters(**_inputs(given))
+    for wanted in filter(None, (out, tracks_out, density_out)):
+        check_table_path(wanted)
+    result = extract_encounters(**_inputs(tracks, [out, tracks_out, density_out, report], **shared))
     writers = (result.write, result.write_tracks, result.write_density)
     for path, write in zip((out, tracks_out, density_out), writers, strict=True):
         if path is not None:
@@ -127,16 +152,8 @@ def extract(
     emit(result, as_json, report)
 
 
-def _check_outputs(given: dict[str, Any], *outputs: Path | None) -> None:
-    others = (given[key] for key in ("sensors", "airspace", "airports", "elevation"))
-    taken = {Path(path).resolve() for path in (*given["tracks"], *others) if path}
-    for path in filter(None, (*outputs, given["report"])):
-        if path.resolve() in taken:
-            raise InputError("cannot be written: it is an input, or another output", path)
-        taken.add(path.resolve())
-
-
 @encounters.command()
+@_with_shared_options
 def fit(
     tracks: TrackFiles,
     out: Annotated[Path, output_option("--out", "The model, in MIT's format.")],
@@ -161,71 +178,47 @@ def fit(
         int | None, _option("--max-parents", "K", "The most parents of a variable; by default 5.")
     ] = None,
     alpha: Annotated[float, _option("--alpha", "A", "The Dirichlet prior of each cell.")] = 1.0,
-    sensors: Sensors = None,
-    columns: Columns = None,
-    airspace: Airspace = None,
-    airports: Airports = None,
-    elevation: Elevation = None,
-    max_gap_s: MaxGap = 60.0,
-    horizontal_sigma_s: HorizontalSigma = 5.0,
-    vertical_sigma_s: VerticalSigma = 15.0,
-    threat_scale: ThreatScale = 1.0,
-    vfr_codes: VfrCodes = None,
-    window_s: Window = 1800,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    date_order: DateOrder = None,
     as_json: Json = False,
     report: Report = None,
+    **shared: Any,
 ) -> None:
     """Fit an encounter model to radar or ADS-B data, and write its parameter file."""
-    given = dict(locals())
-    from ppl_nas.studies.surveillance import fit_encounter_model
+    from ppl_nas.studies.surveillance.fit import Kind, fit_encounter_model
 
-    _check_outputs(given, out)
-    names = ("kind", "bins", "structure", "prior", "prior_weight", "constraints", "max_parents")
-    choices = {name: given[name] for name in names}
-    result = fit_encounter_model(fixed=_fixed(fixed), alpha=alpha, **choices, **_inputs(given))
+    result = fit_encounter_model(
+        kind=cast(Kind | None, kind),
+        bins=bins,
+        structure=structure,
+        prior=prior,
+        prior_weight=prior_weight,
+        fixed=_fixed(fixed),
+        constraints=constraints,
+        max_parents=max_parents,
+        alpha=alpha,
+        **_inputs(tracks, [out, report], **shared),
+    )
     result.write(out)
     emit(result, as_json, report)
 
 
 @encounters.command()
+@_with_shared_options
 def validate(
     model: Annotated[str, typer.Argument(help="A parameter file, or a model's name.")],
     tracks: TrackFiles,
     n: Annotated[int, _option("-n", "N", "How many samples to draw from the model.")] = 100_000,
     fixed: Fixed = None,
     seed: Seed = None,
-    sensors: Sensors = None,
-    columns: Columns = None,
-    airspace: Airspace = None,
-    airports: Airports = None,
-    elevation: Elevation = None,
-    max_gap_s: MaxGap = 60.0,
-    horizontal_sigma_s: HorizontalSigma = 5.0,
-    vertical_sigma_s: VerticalSigma = 15.0,
-    threat_scale: ThreatScale = 1.0,
-    vfr_codes: VfrCodes = None,
-    window_s: Window = 1800,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    date_order: DateOrder = None,
     as_json: Json = False,
     report: Report = None,
+    **shared: Any,
 ) -> None:
     """Compare a model's histograms, crossing rate and slow-closure rate with data."""
-    given = dict(locals())
     from ppl_nas.io.encounters import read_encounter_model
     from ppl_nas.studies.surveillance import validate_encounter_model
 
-    _check_outputs(given)
     read = read_encounter_model(model)
-    result = validate_encounter_model(read, n=n, fixed=_fixed(fixed), seed=seed, **_inputs(given))
+    result = validate_encounter_model(
+        read, n=n, fixed=_fixed(fixed), seed=seed, **_inputs(tracks, [report], **shared)
+    )
     emit(result, as_json, report)

@@ -101,11 +101,11 @@ def _volumes(feature: Any) -> Iterator[Volume]:
     properties = {key.strip().lower(): value for key, value in written.items()}
     if "class" not in properties:
         raise InputError("needs the property class: A to G, or SUA for special use")
-    corners = geometry.get("coordinates")
+    corners: Any = geometry.get("coordinates")
     try:
         polygons = [
             tuple(np.array(ring, dtype=np.float64)[:, :2] for ring in polygon)
-            for polygon in ([corners] if geometry["type"] == "Polygon" else corners)  # type: ignore[union-attr]
+            for polygon in ([corners] if geometry["type"] == "Polygon" else corners)
         ]
     except (TypeError, ValueError, IndexError, OverflowError):
         raise InputError("its coordinates are not rings of [longitude, latitude]") from None

@@ -32,6 +32,7 @@ class Found:
 
     column: Column
     factor: float
+    spelling: str
 
 
 def _names(*names: str) -> dict[str, float]:
@@ -58,6 +59,9 @@ _SPEED = {
 _CLIMB = {"fpm": 1.0, "ft/min": 1.0, "mps": 60 / M_PER_FT, "m/s": 60 / M_PER_FT}
 _RANGE = {"nm": 1.0, "km": 1e3 / M_PER_NM, "m": 1 / M_PER_NM}
 CALENDAR_TIMES = ("time", "timestamp", "datetime", "time_utc")
+"""Dates, or numbers that are Unix times beyond doubt."""
+UNIX_TIMES = ("time_unix", "position_time_unix")
+"""Dates, or numbers that are Unix times whatever their size."""
 
 LAT = Quantity(
     "lat", _names("lat", "latitude", "lat_deg", "latitude_deg"), required=True, limits=(-90, 90)
@@ -71,10 +75,9 @@ LON = Quantity(
 ELEVATION = _measure("elevation_ft", ("elevation", "elev"), _FEET)
 _TIME = Quantity(
     "time_s",
-    {"time_s": 1.0, "time_ms": 1e-3} | _names(*CALENDAR_TIMES),
+    {"time_s": 1.0, "time_ms": 1e-3} | _names(*CALENDAR_TIMES, "time_unix"),
     required=True,
     may_be_missing=False,
-    limits=(-1e14, 1e14),
 )
 _ALTITUDE = _measure("alt_ft", ("alt", "altitude", "mode_c"), _FEET | {"fl": 100.0})
 _SQUAWK = Quantity("squawk", _names("squawk", "mode_a"), limits=(0, 9999))
@@ -92,7 +95,7 @@ POSITIONS = (
     Quantity("heading_deg", _with_units(("heading", "track"), **_ANGLE)),
     Quantity("climb_fpm", _with_units(("climb", "vertical_rate"), **_CLIMB)),
     Quantity("on_ground", _names("on_ground"), "boolean"),
-    Quantity("position_time_s", _names("position_time_s")),
+    Quantity("position_time_s", _names("position_time_s", "position_time_unix")),
 )
 RADAR = (
     Quantity("sensor", _names("sensor", "radar"), "text", required=True, may_be_missing=False),
@@ -104,12 +107,12 @@ RADAR = (
 # A known layout is a ready-made choice of columns: our name, with its unit, for theirs.
 _OPENSKY = {
     "id": "icao24",
-    "time_s": "time",
+    "time_unix": "time",
     "alt_m": "baroaltitude",
     "speed_mps": "velocity",
     "heading_deg": "heading",
     "climb_mps": "vertrate",
-    "position_time_s": "lastposupdate",
+    "position_time_unix": "lastposupdate",
 }
 _TRAFFIC = {
     "id": "icao24",
@@ -162,10 +165,10 @@ def find_columns(
 
 
 def _found(quantity: Quantity, spelling: str, header: str) -> Found:
-    kind = "time" if spelling in CALENDAR_TIMES else quantity.kind
+    kind = "time" if spelling in CALENDAR_TIMES + UNIX_TIMES else quantity.kind
     low, high = quantity.limits if quantity.limits and kind == "number" else (None, None)
     column = Column(header, kind, allow_missing=quantity.may_be_missing, minimum=low, maximum=high)
-    return Found(column, quantity.spellings[spelling])
+    return Found(column, quantity.spellings[spelling], spelling)
 
 
 def _lacking(quantity: Quantity, written: Mapping[str, str], can_choose: bool) -> InputError:

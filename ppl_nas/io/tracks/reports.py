@@ -17,6 +17,8 @@ from ppl_nas.io.tracks.layouts import Found, Quantity
 from ppl_nas.models.tracks.recording import Recording, Sensor
 
 CHUNK_ROWS = 100_000
+CONVERTED_DIGITS = 6
+LATEST_S = 1e11
 # A bare number is a Unix time only if it gives a date in 1990 to 2099.
 CALENDAR_S = (631_152_000, 4_102_444_800)
 
@@ -47,7 +49,9 @@ def read_tracks(
     tables = list(table) if isinstance(table, list | tuple) else [table]
     sources: dict[int, Source] = {}
     if isinstance(sensors, str | os.PathLike | pd.DataFrame):
-        sensors, sources[len(tables)] = _read_sensors(sensors, None)
+        sensors, sources[len(tables)] = _read_sensors(
+            sensors, options and replace(options, sheet=None)
+        )
     radars = tuple(sensors or ())
 
     def frames() -> Iterator[pd.DataFrame]:
@@ -120,18 +124,27 @@ def _in_our_units(chunk: Table, found: Mapping[str, Found]) -> pd.DataFrame:
         values = chunk.frame[item.column.name]
         if item.column.kind == "time":
             values = (values - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
-            for line in values.index[~values.between(*CALENDAR_S)][:1]:
-                header = item.column.name
-                cause = (
-                    "is neither a date nor a Unix time in 1990 to 2099, so its unit is not known; "
-                    f"say --column time_s={header} or --column time_ms={header}"
-                )
-                raise chunk.error(line, header, cause)
-        frame[name] = values if item.factor == 1 else values * item.factor
+        # Rounded, so that 3,048 m is 10,000 ft exactly and not in the layer below.
+        frame[name] = values if item.factor == 1 else (values * item.factor).round(CONVERTED_DIGITS)
+        if name.endswith("time_s"):
+            _check_times(chunk, frame[name], item)
     if "position_time_s" in frame:
         measured = frame.pop("position_time_s").fillna(frame["time_s"])
         frame["age_s"], frame["time_s"] = frame["time_s"] - measured, measured
     return frame
+
+
+def _check_times(chunk: Table, time_s: pd.Series, item: Found) -> None:
+    header, (low, high) = item.column.name, (-LATEST_S, LATEST_S)
+    cause = f"is too large for its unit; if it is in milliseconds, say --column time_ms={header}"
+    if item.spelling in layouts.CALENDAR_TIMES:
+        low, high = CALENDAR_S
+        cause = (
+            "is neither a date nor a Unix time in 1990 to 2099, so its unit is not known; "
+            f"say --column time_s={header} or --column time_ms={header}"
+        )
+    for line in time_s.index[(time_s < low) | (time_s > high)][:1]:
+        raise chunk.error(line, header, cause)
 
 
 def _check_radar(

@@ -132,7 +132,7 @@ def validate_encounter_model(
         if v.name not in fixed
     }
     table, outcomes = done.survey.encounters.table, sample.features.values
-    rates = {
+    rates: dict[str, RateComparison] = {
         name: _compare_rates(table[name].to_numpy(), outcomes[name])
         for name in ("crossing", "slow_closure")
         if name in outcomes
