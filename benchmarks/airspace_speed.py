@@ -85,7 +85,7 @@ def progpy_model(scenario):
 
     class Peer(PrognosticsModel):
         inputs, outputs, events = [], [], []
-        states = [f"{name}.{entry}" for name in scenario.ids for entry in ENTRIES]  # noqa: RUF012
+        states = [f"{name}.{entry}" for name in scenario.ids for entry in ENTRIES]
 
         def next_state(self, x, u, dt):
             rows = x.matrix.reshape(-1, len(ENTRIES)).tolist()

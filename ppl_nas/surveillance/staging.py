@@ -77,5 +77,5 @@ def stage_encounters(
         "squawk": np.repeat(codes, plan.shape[2]),
     }
     flights = pd.DataFrame(columns)
-    flights.attrs["seed"] = seed
+    flights.attrs |= {"seed": seed, "notice": "Simulated flights: not real traffic."}
     return flights

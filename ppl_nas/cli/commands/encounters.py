@@ -256,7 +256,7 @@ def risk(
         if out is None or report is not None:
             raise InputError("--replay needs --out FILE, and has no --report")
         table = replay_encounter(replay, subject, n, **options)
-        write_table(table, out, notices=table.attrs["notices"])
+        write_table(table, out, notices=[table.attrs["notice"]])
         emit_record(
             {"encounter": replay, "file": str(out)}, f"Encounter {replay} is in {out}", as_json
         )

@@ -136,7 +136,7 @@ class Plan:
             )
         batch = next(batch for batch in self.batches(spent) if index < batch.start + batch.size)
         table = job.replay(batch, index - batch.start)
-        table.attrs["notices"] = self.provenance.notices
+        table.attrs["notice"] = " ".join(self.provenance.notices)
         return table
 
 

@@ -66,7 +66,7 @@ def simulate_radar(
         truth = _swept(flights, places, sensor, random.uniform())
         parts.append(_measured(truth, sensor, faults or RadarFaults(), random))
     reports = pd.concat(parts).sort_values(["time_s", "sensor"], ignore_index=True)
-    reports.attrs["seed"] = seed
+    reports.attrs |= {"seed": seed, "notice": "Simulated radar reports: not real surveillance."}
     return reports
 
 
