@@ -90,6 +90,9 @@ class Cell:
     sets: Mapping[str, str] | None = None
 
 
+Rows = list[list[str | Cell]]
+
+
 @dataclass(frozen=True, eq=False)
 class Download:
     file_name: str

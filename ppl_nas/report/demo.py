@@ -47,11 +47,11 @@ def run_demo(
     except OSError as error:
         raise InputError(f"cannot be made a folder: {error.strerror or error}", out) from None
     check_writable(folder / INDEX)
-    topics = [module.name for module in pkgutil.iter_modules(demos.__path__)]
+    topics = _topics()
     if model is not None:
         # A model that cannot be flown is then refused before the other studies run.
         topics.sort(key=lambda topic: topic != "encounters")
-    results, index = {}, {}
+    results, index = dict[str, Result](), {}
     for topic in track(topics, "Demo", len(topics)):
         module = importlib.import_module(f"{demos.__name__}.{topic}")
         takes_model = model is not None and "model" in inspect.signature(module.run).parameters
@@ -65,6 +65,10 @@ def run_demo(
     text = template(INDEX).render(topics=dict(sorted(index.items())), seed=seed, version=VERSION)
     write_text(folder / INDEX, text)
     return results
+
+
+def _topics() -> list[str]:
+    return [module.name for module in pkgutil.iter_modules(demos.__path__)]
 
 
 def _write(result: Result, path: Path) -> dict[str, Any]:

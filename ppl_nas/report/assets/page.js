@@ -90,6 +90,7 @@
     if (chart.clientWidth < 480 && layout.showlegend !== false && !layout.margin) {
       layout.height = Math.min(layout.height, layout.yaxis?.fixedrange ? Infinity : 380) + 12 * entries;
     }
+    if (chart.clientWidth < 480 && layout.yaxis?.ticktext) layout.xaxis.nticks = 3;
     chart.style.height = `${layout.height}px`;
     // Dragging scrolls the page on a touch screen; the chart's own buttons still zoom.
     if (matchMedia("(pointer: coarse)").matches) layout.dragmode = false;

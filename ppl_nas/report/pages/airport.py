@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ppl_nas.report.blocks import (
     Block,
@@ -12,6 +13,7 @@ from ppl_nas.report.blocks import (
     Control,
     Json,
     Page,
+    Rows,
     Section,
     Table,
     Tile,
@@ -59,7 +61,7 @@ def _shares(ends: Sequence[float] | None) -> Cell:
 
 
 def _points(
-    name: str, index: int, rows: object, values: Sequence[float], ends: Sequence[Sequence[float]]
+    name: str, index: int, rows: ArrayLike, values: Sequence[float], ends: Sequence[Sequence[float]]
 ) -> Json:
     """Availabilities with their intervals. Dots, since the axis does not start at zero."""
     shares, (low, high) = 100 * floats(values), 100 * floats(ends).reshape(-1, 2).T
@@ -81,7 +83,7 @@ def availability_page(result: AvailabilityResult) -> Page:
         for it in (result.arrivals, result.departures)
     ]
     categories = list(result.airport.weather)
-    rows = [
+    rows: Rows = [
         [
             scope.capitalize(),
             it.name,
@@ -155,7 +157,7 @@ def _upgrades(result: AvailabilityResult) -> list[Block]:
     series = {
         it.capitalize(): [hours.get((name, it), math.nan) for name in names] for it in OPERATIONS
     }
-    rows = [
+    rows: Rows = [
         [
             it.name,
             it.operation,
@@ -202,7 +204,7 @@ def outages_page(result: OutageResult) -> Page:
         "Reduced service": [it.reduced_service_h for it in shown],
     }
     cut = first_of(len(shown), len(ranked), "pieces of equipment, the least available")
-    rows = [
+    rows: Rows = [
         [
             it.equipment,
             cell(it.failures),
@@ -300,7 +302,7 @@ def throughput_page(result: ThroughputResult) -> Page:
     x = "Flights per interval, per unit of the term"
     drawing = ranking(names, [effect], x, shapes=[rule("x", 0, "", GREY)], showlegend=False)
     frame = result.to_pandas()
-    rows = [
+    rows: Rows = [
         [
             term + ", not identified" * math.isnan(value),
             cell(value),

@@ -13,6 +13,7 @@ from ppl_nas.report.blocks import (
     Controls,
     Json,
     Page,
+    Rows,
     Section,
     Table,
     Tile,
@@ -294,7 +295,7 @@ def _comparison(result: AirspacePrediction, kinds: Sequence[str], cases: Cases) 
         if it.baseline.kind in kinds
         and (not it.baseline.ids or it.change.value or it.change.standard_error)
     ]
-    rows = [
+    rows: Rows = [
         [
             *_risk_cells(it.baseline, cases),
             *map(estimate_cell, (it.baseline.probability, it.changed.probability)),

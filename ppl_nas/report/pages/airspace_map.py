@@ -192,7 +192,7 @@ class AirspaceMap:
                 lat, lon = floats([*area.corners, area.corners[0]]).T
                 outline = {"x": self._sheet.x(lon), "y": lat}
             else:
-                lat, lon, radius = floats([[area.lat], [area.lon], [area.radius_nm]])
+                lat, lon, radius = np.array([[area.lat], [area.lon], [area.radius_nm]], dtype=float)
                 outline = self._sheet.ellipses(lat, lon, radius, radius)
             centres.append((np.unique(lat).mean(), np.unique(self._sheet.x(lon)).mean()))
             group = {"legendgroup": "restricted", "showlegend": k == 0}

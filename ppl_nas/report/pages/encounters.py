@@ -17,6 +17,7 @@ from ppl_nas.report.blocks import (
     Control,
     Controls,
     Page,
+    Rows,
     Section,
     Table,
     Text,
@@ -49,7 +50,7 @@ FEWEST_NMACS = 20
 def model_page(result: ModelInfo) -> Page:
     model = result.model
     families = {family.variable: family for family in model.initial}
-    rows = [
+    rows: Rows = [
         [
             v.name,
             cell(v.bins),
@@ -84,7 +85,7 @@ def sample_page(result: Encounters) -> Page:
     tiles = [Tile("Sampled", f"{result.n:,}", " and ".join(_file_names(result)))]
     if "nmac" in sample.values:
         tiles.append(estimate_tile(f"P(NMAC) in {len(sample):,}", sample.probability("nmac")))
-    worst = np.argsort(sample["closeness"])[:WORST_DRAWN] if "closeness" in sample.values else []
+    worst = np.argsort(sample.values.get("closeness", np.empty(0)))[:WORST_DRAWN]
     typical = summaries.typical_rows(sample, TYPICAL_DRAWN, result.provenance.seed)
     examples = {}
     for kind, rows in (
@@ -98,7 +99,7 @@ def sample_page(result: Encounters) -> Page:
             label = f"{kind.capitalize()} {rank}: number {row + 1:,}"
             marked = TCA_S if len(tracks) == 2 else None
             examples[f"{kind}_{rank}"] = Example(label, words, {"none": tracks}, marked)
-    tabs = {
+    tabs: dict[str, list[Block]] = {
         "Encounters": flight_views(examples),
         "Features": _features(sample, result.model, result.n),
         "Weights": _weights(sample, result.n),
@@ -191,7 +192,7 @@ def _estimates(result: Risk) -> Table:
             "P(loss of well clear)": own.p_well_clear_lost,
         }
         found += [(equipage, name, it) for name, it in figures.items() if it is not None]
-    rows = [
+    rows: Rows = [
         [EQUIPAGES[equipage], name, estimate_cell(it), Cell(span(it.interval(), 3), it.value)]
         for equipage, name, it in found
     ]
@@ -249,7 +250,7 @@ def _worst(result: Risk) -> Table:
     worst = result.worst
     outcomes = dict(zip(("nmac", "nmac_one", "nmac_both"), EQUIPAGES.values(), strict=True))
     outcomes = {key: label for key, label in outcomes.items() if key in worst}
-    rows = [
+    rows: Rows = [
         [
             Cell(it["id"], sets={"encounter": f"worst_{rank}"} if rank <= WORST_DRAWN else None),
             cell(it["hmd"], 3),

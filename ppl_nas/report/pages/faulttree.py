@@ -3,6 +3,7 @@
 from collections import deque
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ppl_nas.models.faulttree import FaultTree, Gate
 from ppl_nas.report.blocks import (
@@ -11,6 +12,7 @@ from ppl_nas.report.blocks import (
     Chart,
     Control,
     Page,
+    Rows,
     Section,
     Table,
     Text,
@@ -100,7 +102,7 @@ def _event(tree: FaultTree, name: str, share: float | None, cause: str | None) -
 
 
 def _ranking(result: FaultTreeResult) -> Chart:
-    def ranked(names: list[str], values: object, label: str, title: str) -> dict[str, object]:
+    def ranked(names: list[str], values: ArrayLike, label: str, title: str) -> dict[str, object]:
         sizes = floats(values)
         rows = np.argsort(-sizes, kind="stable")[:MOST_BARS]
         marked = [names[k] + " (∞)" * bool(np.isinf(sizes[k])) for k in rows]
@@ -129,7 +131,7 @@ def _importances(result: FaultTreeResult) -> Table | None:
         return None
     frame = result.importance.to_pandas()
     ranking = result._ranking()
-    rows = [
+    rows: Rows = [
         [str(it["event"]), *(cell(float(str(it[key]))) for key in ("probability", *MEASURES))]
         for it in ranking[:MOST_ROWS]
     ]
@@ -147,7 +149,7 @@ def _importances(result: FaultTreeResult) -> Table | None:
 def _cut_sets(result: FaultTreeResult) -> Table | None:
     if result.cut_sets is None:
         return None
-    rows = [
+    rows: Rows = [
         [", ".join(it.events) or "(nothing need fail)", cell(it.probability)]
         for it in result.cut_sets[:MOST_ROWS]
     ]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from ppl_nas.report.blocks import Cell, Chart, Listing, Page, Section, Table, Tile, Tiles
+from ppl_nas.report.blocks import Cell, Chart, Listing, Page, Rows, Section, Table, Tile, Tiles
 from ppl_nas.report.wording import MISSING, MOST_ROWS, cell, first_of, number, spaced
 from ppl_nas.studies.result import Result, to_json_value
 
@@ -68,6 +68,6 @@ def any_cell(value: object) -> Cell:
 def _table(name: str, records: list[dict[str, Any]]) -> Table:
     shown = records[:MOST_ROWS]
     keys = list(dict.fromkeys(key for record in shown for key in record))
-    rows = [[any_cell(record.get(key)) for key in keys] for record in shown]
+    rows: Rows = [[any_cell(record.get(key)) for key in keys] for record in shown]
     caption = first_of(len(shown), len(records), "rows")
     return Table(spaced(name), [spaced(key) for key in keys], rows, caption)

@@ -12,6 +12,7 @@ from ppl_nas.report.blocks import (
     Control,
     Controls,
     Page,
+    Rows,
     Section,
     Table,
     Tile,
@@ -37,7 +38,7 @@ def learning_page(result: LearningResult) -> Page:
 
 
 def revision_page(result: RevisionResult) -> Page:
-    rows = [
+    rows: Rows = [
         [spaced(part), spaced(key), _change(value)]
         for part, changes in result.changes.items()
         for key, value in changes.items()
@@ -106,7 +107,7 @@ def _network(result: Result, network: LearnedNetwork, prefix: str, added: Any) -
     gaps = [f"{best - it.score:,.1f}" if it.score < best else "best" for it in shown]
     places = ["outside" if gap == "best" else "auto" for gap in gaps]
     scores["data"][0] |= {"text": gaps, "textposition": places, "cliponaxis": False}
-    rows = [
+    rows: Rows = [
         [
             it.name,
             Cell(f"{it.score:,.1f}", it.score),
@@ -118,7 +119,7 @@ def _network(result: Result, network: LearnedNetwork, prefix: str, added: Any) -
     ]
     header = ("Candidate", "Score (nats)", "Below the best", "Edges", "Parameters")
     export = download(network.to_pandas(), f"{prefix}candidates", result)
-    candidates = [
+    candidates: list[Block] = [
         Chart(
             f"{prefix}candidates",
             "Candidates' scores",
@@ -163,7 +164,7 @@ def _graph(network: LearnedNetwork, prefix: str, added: Any) -> Chart:
 
 def _confidence(network: LearnedNetwork) -> Block:
     learned = set(network.structure.edges)
-    rows = [
+    rows: Rows = [
         [
             f"{it.parent} → {it.child}",
             "yes" if (it.parent, it.child) in learned else "no",

@@ -8,6 +8,7 @@ from ppl_nas.report.blocks import (
     Control,
     Json,
     Page,
+    Rows,
     Section,
     Table,
     Tile,
@@ -53,7 +54,7 @@ def policy_page(result: MaintenanceResult) -> Page:
         * (result.closed_share is not None)
         + first_of(len(dearest), len(result.policies), "types, the dearest"),
     )
-    prices = [
+    prices: Rows = [
         [it.equipment or "All", it.constraint, cell(it.limit), cell(it.value), cell(it.price)]
         for it in result.shadow_prices[:MOST_ROWS]
     ]
@@ -89,7 +90,7 @@ def _fractions(policy: EquipmentPolicy) -> Json:
 
 def _actions(policy: EquipmentPolicy, condition: int) -> str:
     chances = policy.probabilities[condition]
-    taken = [(policy.equipment.actions[a], chances[a]) for a in np.flatnonzero(chances)]
+    taken = [(policy.equipment.actions[a], chances[a]) for a in np.flatnonzero(chances).tolist()]
     words = ", ".join(name + f" {percent(chance, 1)}" * (len(taken) > 1) for name, chance in taken)
     return words + " (never visited)" * (not policy.fractions[condition].any())
 
@@ -99,7 +100,7 @@ def _policy_table(result: MaintenanceResult, policies: dict[str, EquipmentPolicy
     conditions = list(dict.fromkeys(c for it in policies.values() for c in it.equipment.conditions))
     export = download(result.to_pandas(), "policy", result)
     caption = "Where a condition has several actions, each unit draws one with these chances."
-    rows: list[list[str | Cell]] = []
+    rows: Rows = []
     if len(conditions) > MOST_COLUMNS:
         every = [(name, k) for name, it in policies.items() for k in range(len(it.fractions))]
         for name, k in every[:MOST_ROWS]:
@@ -144,7 +145,7 @@ def sweep_page(result: SweepResult) -> Page:
     price = line(budgets, [it.shadow_price for it in points], "Shadow price", mode="lines+markers")
     y = axis("Cost saved per unit of budget", rangemode="tozero")
     prices = figure([price], x, y, height=360, showlegend=False)
-    rows = [
+    rows: Rows = [
         [
             cell(it.budget, 5),
             "yes" if it.feasible else "no",

@@ -16,6 +16,7 @@ from ppl_nas.report.blocks import (
     Control,
     Json,
     Page,
+    Rows,
     Section,
     Table,
     Text,
@@ -67,7 +68,7 @@ def extraction_page(result: ExtractionResult) -> Page:
         for kind, own in kinds.items()
         for rank, record in enumerate(own.to_dict("records"), start=1)
     }
-    rows = [
+    rows: Rows = [
         [
             Cell(
                 str(it["encounter"]),
@@ -119,7 +120,7 @@ def _example(result: ExtractionResult, label: str, record: Mapping[str, float]) 
 
 
 def fit_page(result: FitResult) -> Page:
-    rows = [
+    rows: Rows = [
         [
             spaced(part),
             *(
@@ -163,14 +164,14 @@ def validation_page(result: ValidationResult) -> Page:
     if not all(math.isnan(it.chance_distance) for it in compared.values()):
         series["Expected by chance"] = [it.chance_distance for it in compared.values()]
     distances = ranked_bars(list(compared), series, "Total variation distance (0 to 1)")
-    rows = [
+    rows: Rows = [
         [name, cell(it.distance, 3), cell(it.chance_distance, 3), cell(it.p_value, 2)]
         for name, it in compared.items()
     ]
     caption = (
         "p is the chance of so large a distance if the model is right; a few are small by luck."
     )
-    rates = [
+    rates: Rows = [
         [spaced(name), estimate_cell(it.data), estimate_cell(it.model), cell(it.p_value, 2)]
         for name, it in result.rates.items()
     ]
@@ -233,7 +234,7 @@ def _traffic_tiles(traffic: Traffic) -> Tiles:
 
 
 def _traffic(traffic: Traffic) -> list[Block | None]:
-    rows = [
+    rows: Rows = [
         [kind, spaced(stage.reason), cell(stage.dropped), cell(stage.left)]
         for kind, stages in (("Reports", traffic.report_stages), ("Approaches", traffic.stages))
         for stage in stages

@@ -75,7 +75,7 @@ def convergence_from_the_start(risk: Risk) -> pd.DataFrame:
 def typical_rows(sample: WeightedSample, count: int, seed: int | None) -> Ints:
     """Different encounters, drawn by weight."""
     weights = sample.weights
-    size = min(count, np.count_nonzero(weights))
+    size = min(count, int(np.count_nonzero(weights)))
     return np.random.default_rng(seed or 0).choice(len(sample), size, replace=False, p=weights)
 
 
