@@ -4,8 +4,8 @@ Valve files: the mean over cycles of the relative accuracy of the mean remaining
 the failing cycle, with 2,000 particles and all five modes unknown.
 
 Mixed damage: lives simulated with the whole cycle integrated, not with the filter's shortcut, and
-not from its prior. Each has one to three modes, at rates that alone would give lives log-uniform
-between about 25 and 130 cycles. Predictions are made at a quarter, a half and three quarters of
+not from its prior. Each has one to five modes, at rates that alone would give lives log-uniform
+between about 30 and 200 cycles. Predictions are made at a quarter, a half and three quarters of
 life. The pressure comparison adds both chambers' pressures at six moments of each cycle.
 
 Cracks: each specimen is predicted from its readings up to half of its life, under a prior fitted
@@ -81,22 +81,19 @@ def files():
 
 
 def mixed_lives(count, seed):
-    """Each life's length, its leading mode, and its readings with every sensor."""
+    """Each life's length, leading mode and number of modes, and its readings with every sensor."""
     random, valve = np.random.default_rng(seed), Valve(skip_dwell=False)
-    active = np.array([random.permutation(5) <= random.integers(3) for _ in range(count)])
-    speeds = active * 50 / np.exp(random.uniform(np.log(25), np.log(130), active.shape))
+    active = np.array([random.permutation(5) <= random.integers(5) for _ in range(count)])
+    speeds = active * 50 / np.exp(random.uniform(np.log(30), np.log(200), active.shape))
     rates = {mode: it * speeds[:, k] for k, (mode, it) in enumerate(RATES_FOR_50_CYCLES.items())}
-    cycles = np.arange(1, 151)
+    cycles = np.arange(1, 221)
     inputs = {"sample_times": np.tile(SAMPLE_TIMES_S, (len(cycles), 1))}
     run = simulate(valve, cycles, n=count, given=valve.wearing(**rates), inputs=inputs, seed=seed)
     for index in range(count):
         life = int(cycles[run.labels["failed"][index]][0])
         state = {name: paths[index, life // 2] for name, paths in run.states.values.items()}
-        yield (
-            life,
-            max(valve.damage, key=lambda m: valve.damage[m].fraction(state)),
-            run.readings(index),
-        )
+        leading = max(valve.damage, key=lambda mode: valve.damage[mode].fraction(state))
+        yield life, leading, active[index].sum(), run.readings(index)
 
 
 def follow(life, readings, shares, sensors=(), particles=2000):
@@ -117,12 +114,16 @@ def summarise(title, rows, target=None):
     report("  median width over true life", np.median((rows.rul_p95 - rows.rul_p05) / rows.true))
 
 
-def mixed(count=48):
-    lives = mixed_lives(count, seed=1)
-    rows = pd.concat(follow(life, readings, (0.25, 0.5, 0.75))[0] for life, _, readings in lives)
+def mixed(count=44):
+    rows = pd.concat(
+        follow(life, readings, (0.25, 0.5, 0.75))[0].assign(many=modes >= 4)
+        for life, _, modes, readings in mixed_lives(count, seed=1)
+    )
     summarise(f"{count} mixed lives", rows, target=80)
     for share, part in rows.groupby("share"):
         summarise(f"at {share:.0%} of life", part, target=80)
+    for many, part in rows.groupby("many"):
+        summarise(f"{len(part) // 3} lives of {'4 or 5' if many else '1 to 3'} modes", part)
     for ambiguous, part in rows.groupby("ambiguous"):
         summarise(f"{len(part)} with the leading mode {'in doubt' if ambiguous else 'clear'}", part)
 
@@ -130,11 +131,11 @@ def mixed(count=48):
 def pressure(count=12):
     lives = list(mixed_lives(count, seed=2))
     for title, sensors in (("timing", ()), ("with pressures", ("top_pressure", "bottom_pressure"))):
-        done = [follow(life, readings, (0.25,), sensors, 1000) for life, _, readings in lives]
+        done = [follow(life, readings, (0.25,), sensors, 1000) for life, *_, readings in lives]
         summarise(f"{count} lives at 25%, {title}", pd.concat(rows for rows, _ in done))
         chances = [
             study.most_urgent.modes[mode].dominance[-1]
-            for (_, mode, _), (_, study) in zip(lives, done, strict=True)
+            for (_, mode, *_), (_, study) in zip(lives, done, strict=True)
         ]
         report("  mean probability given to the true leading mode", np.mean(chances))
 

@@ -69,8 +69,8 @@ class RmadControl:
     setpoint: float = 10.0
     initial_setpoint: float = 50.0
     threshold: float = CONVERGED_RMAD
-    gain: float = 0.5
-    scale: float = 0.07
+    gain: float = 1.0
+    scale: float = 0.05
 
     def __post_init__(self) -> None:
         for name in ("setpoint", "initial_setpoint", "threshold"):

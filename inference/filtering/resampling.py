@@ -13,7 +13,8 @@ from ppl_nas.core.seeding import resolve_seed
 def _at(weights: Floats, points: Floats) -> Ints:
     total = np.cumsum(weights)
     found = np.searchsorted(total, points * total[-1], side="right")
-    return np.minimum(found, np.flatnonzero(weights)[-1])
+    rows: Ints = np.minimum(found, np.flatnonzero(weights)[-1])
+    return rows
 
 
 def _systematic(weights: Floats, random: np.random.Generator) -> Ints:

@@ -63,7 +63,7 @@ class ValveConstants:
     flow_sd_m3_s: float = 0.02
     switch_error: float = 0.01
 
-    mode_probability: float = 0.3
+    mode_probability: float = 0.42
     typical_life_cycles: float = 70.0
 
     source: Source | None = field(default=None, compare=False, repr=False)

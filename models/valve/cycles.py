@@ -134,7 +134,8 @@ def find_endurance(constants: ValveConstants, physics: kernel.Physics) -> Endura
         return valves
 
     def too_slow(valves: Floats) -> Bools:
-        return np.maximum(valves[kernel.OPEN_TIME], valves[kernel.CLOSE_TIME]) > c.stroke_limit_s
+        slowest: Floats = valves[[kernel.OPEN_TIME, kernel.CLOSE_TIME]].max(axis=0)
+        return slowest > c.stroke_limit_s
 
     healthy = cycled(0, np.zeros(1))
     open_s, close_s = healthy[[kernel.OPEN_TIME, kernel.CLOSE_TIME], 0].tolist()

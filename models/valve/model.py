@@ -17,6 +17,7 @@ from ppl_nas.models.valve.constants import MODES, ValveConstants
 from ppl_nas.models.valve.cycles import find_endurance, load_n, new_valves, physics_for, run_cycle
 from ppl_nas.models.valve.motion import fluid_difference_pa, new_condition, sense
 
+ACTIVITY_CONCENTRATION = 1.2
 ACTIVE_SD_DECADES = 0.5
 DORMANT_SD_DECADES = 0.9
 DORMANT_SLOWER_DECADES = 2.5
@@ -98,27 +99,28 @@ class Valve(Model):
                 raise InputError(f"the rate of {mode} cannot be {rate}")
         return {f"{mode}_rate": rates.get(mode, 0.0) for mode in self.modes}
 
-    def rate_prior(self, mode: str) -> dist.Distribution:
-        """Log-normal about the typical life if the mode is at work; if not, 300 times slower.
+    def rate_prior(self, mode: str, activity: torch.Tensor) -> dist.Distribution:
+        """With probability ``activity``, log-normal about the typical life; else 300 times slower.
 
         Override this to bring in what is known of a fleet.
         """
-        c = self.constants
-        active = math.log(self._endurance.unit_rates[mode] / c.typical_life_cycles)
-        chance = c.mode_probability if len(self.modes) > 1 else 1.0
-        decades = torch.tensor(
-            [[0, -DORMANT_SLOWER_DECADES], [ACTIVE_SD_DECADES, DORMANT_SD_DECADES]]
-        )
-        shift, spread = math.log(10) * decades
-        return dist.MixtureSameFamily(
-            dist.Categorical(torch.tensor([chance, 1 - chance])),
-            dist.LogNormal(active + shift, spread),
-        )
+        typical = math.log(self._endurance.unit_rates[mode] / self.constants.typical_life_cycles)
+        centres = typical - math.log(10) * torch.tensor([0, DORMANT_SLOWER_DECADES])
+        spreads = math.log(10) * torch.tensor([ACTIVE_SD_DECADES, DORMANT_SD_DECADES])
+        chances = torch.stack([activity, 1 - activity], dim=-1)
+        rates = dist.LogNormal(centres.expand_as(chances), spreads)
+        return dist.MixtureSameFamily(dist.Categorical(chances), rates)
 
     def initial(self) -> Values:
         """A new valve, closed, with its wear rates drawn from the prior."""
+        # A shared chance of being at work makes one mode alone and all five at once both likely.
+        chance, activity = self.constants.mode_probability, torch.tensor(1.0)
+        if len(self.modes) > 1 and chance < 1:
+            shape = ACTIVITY_CONCENTRATION / min(chance, 1 - chance)
+            activity = pyro.sample("activity", dist.Beta(shape * chance, shape * (1 - chance)))
         rates = {f"{mode}_rate": torch.tensor(0.0) for mode in MODES}
-        rates |= {f"{m}_rate": pyro.sample(f"{m}_rate", self.rate_prior(m)) for m in self.modes}
+        for mode in self.modes:
+            rates[f"{mode}_rate"] = pyro.sample(f"{mode}_rate", self.rate_prior(mode, activity))
         valves = new_valves(self.constants, max(rate.numel() for rate in rates.values()))
         valves[kernel.OPEN_TIME] = self._endurance.open_time_s
         valves[kernel.CLOSE_TIME] = self._endurance.close_time_s

@@ -64,20 +64,15 @@ def test_the_reference_valves(valve, reference_data, name, method, particles, ta
 
 def test_intervals_cover_lives_of_mixed_damage(valve):
     random, held = np.random.default_rng(1), []
-    fastest = {
-        "bottom_leak": 6e-7,
-        "top_leak": 2e-6,
-        "internal_leak": 2e-9,
-        "spring": 0.5,
-        "friction": 60,
-    }
-    rates = {mode: rate * random.uniform(0.3, 1, 12) ** 3 for mode, rate in fastest.items()}
+    # All five at once, each at a rate that alone would give 35 to 300 cycles.
+    for_one_cycle = zip(valve.modes, (1.15e-5, 4e-5, 4e-8, 9.4, 1350), strict=True)
+    rates = {mode: rate / 35 / (300 / 35) ** random.random(12) for mode, rate in for_one_cycle}
     truth = Valve(skip_dwell=False)
     run = simulate(truth, range(1, 121), n=12, given=truth.wearing(**rates), seed=1)
     for index in range(12):
         life = run.times[run.labels["failed"][index]][0]
         tracker = ParticleFilter(valve, particles=500, seed=index)
-        tracker.run(run.readings(index).until(life / 2))
+        tracker.run(run.readings(index).until(life * 0.4))
         future = predict(
             valve, tracker.posterior, start_time=tracker.time, horizon=100, until="failed", seed=1
         )

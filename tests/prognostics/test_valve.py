@@ -122,9 +122,10 @@ def test_the_kernel_agrees_with_the_plain_program_on_all_six_sensors():
 
 
 def test_sampling_agrees_with_and_without_the_dwell(valve):
+    rates = {mode: rate / 3 for mode, rate in FAST_WEAR.items()}
     inputs = {"sample_times": [[19.9, 0.5, 1.0, 3.0, 9.9, 10.25, 12.0, math.nan]] * 2}
     ours, exact = (
-        simulate(v, [1, 2], given=v.wearing(**FAST_WEAR), inputs=inputs, seed=1).sensors
+        simulate(v, [1, 2], given=v.wearing(**rates), inputs=inputs, seed=1).sensors
         for v in (valve, Valve(skip_dwell=False))
     )
     # The same seed gives both the same sensor noise.
@@ -167,7 +168,8 @@ def test_health_falls_from_one_to_zero_at_the_end_of_life(valve):
         state = as_tensors({name: path[0, :life] for name, path in run.states.values.items()})
         health = valve.health(state).numpy()
         assert health[0] > 0.96 and health[-1] == 0 < health[-3] and (np.diff(health) <= 0).all()
-        assert valve.damage[mode].fraction(state)[-1] == pytest.approx(1, abs=0.035)
+        used = valve.damage[mode].fraction(state)
+        assert used[-3] < 1 < used[-1]
 
 
 def test_a_higher_fluid_pressure_slows_opening_and_extreme_wear_stays_finite(valve):

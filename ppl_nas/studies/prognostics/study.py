@@ -81,7 +81,7 @@ def prognose(
             cause = (
                 f"{name} has a reading at {data.times[0]:g}, before the start time {start_time:g}"
             )
-            raise InputError(cause, data.source and data.source.name)
+            raise InputError(cause, _file_of(data))
     if horizon is None:
         span = max(float(data.times[-1]) for data in fleet.values()) - start_time
         horizon = model.horizon or max(10 * span, 200 * model.step if model.step < math.inf else 1)
@@ -180,11 +180,15 @@ def _fleet(readings: Any, model: Model, options: TableOptions | None) -> dict[st
     fleet: dict[str, Readings] = {}
     for name, data in pairs:
         if name in fleet:
-            raise InputError(f"two components are named {name!r}", data.source and data.source.name)
+            raise InputError(f"two components are named {name!r}", _file_of(data))
         fleet[name] = data
     if not fleet:
         raise InputError("there are no readings")
     return fleet
+
+
+def _file_of(readings: Readings) -> str | None:
+    return readings.source.name if readings.source else None
 
 
 def _kept(readings: Readings, at: Sequence[float] | None) -> Ints:
