@@ -1,5 +1,6 @@
 """Weighted runs of a Pyro program, with chosen sites observed or drawn from a proposal."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -29,17 +30,23 @@ class _Substitute(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         name, target = msg["name"], msg["fn"]
+        if msg["infer"].get("_deterministic") and name in (*self._evidence, *self._proposal):
+            raise InputError(
+                f"{name} is computed, not drawn, so it cannot be given or proposed; name a site "
+                "that it depends on, or select() the samples afterwards"
+            )
         if name in self._evidence:
-            value = torch.as_tensor(self._evidence[name], dtype=target.sample().dtype)
-            value = value.expand(target.shape())
+            value = _observed(name, self._evidence[name], target)
             correction = torch.zeros(target.batch_shape)
         elif name in self._proposal:
+            if not hasattr(self._proposal[name], "log_prob"):
+                raise InputError(f"the proposal for {name} must be a Pyro distribution")
             proposal = self._proposal[name].expand(target.batch_shape)
             if proposal.support.is_discrete != target.support.is_discrete:
                 raise InputError(f"{name} and its proposal must both be discrete, or neither")
             value = proposal.sample()
             correction = -proposal.log_prob(value)
-            if not proposal.support.check(target.sample()).all():
+            if not _covers(proposal, target.sample()):
                 self.uncovered.add(name)
         else:
             return
@@ -50,6 +57,22 @@ class _Substitute(Messenger):
             value = torch.where(mask, value, target.sample())
         self.log_corrections[name] = torch.where(possible, correction, -torch.inf)
         msg["value"], msg["is_observed"] = value, True
+
+
+def _observed(name: str, given: Any, target: Any) -> torch.Tensor:
+    exact, dtype = torch.as_tensor(given, dtype=torch.float64), target.sample().dtype
+    if not dtype.is_floating_point and (exact != exact.round()).any():
+        raise InputError(f"{name} takes whole numbers, not {given}")
+    return exact.to(dtype).expand(target.shape())
+
+
+def _covers(proposal: Any, values: torch.Tensor) -> bool:
+    if not proposal.support.check(values).all():
+        return False
+    log_density = proposal.log_prob(values)
+    # torch raises a state's probability of zero to the machine epsilon, in single precision too.
+    least = math.log(2 * torch.finfo(torch.float32).eps)
+    return bool((log_density > (least if proposal.has_enumerate_support else -math.inf)).all())
 
 
 def run_weighted(
@@ -64,13 +87,22 @@ def run_weighted(
     substitute = _Substitute(evidence, proposal)
     with seeded(seed), torch.no_grad():
         if vectorised:
-            runs = [_run(program, substitute, n)]
+            try:
+                runs = [_run(program, substitute, n)]
+            except RuntimeError as error:
+                raise InputError(
+                    f"the program cannot draw all samples at once ({error}); if it branches on "
+                    "its draws, pass vectorised=False"
+                ) from error
         else:
             runs = [_run(program, substitute, None) for _ in range(n)]
     seen = dict.fromkeys(name for values, _, _ in runs for name in values)
     for name in (*evidence, *proposal):
         if name not in seen:
             raise unknown("sample site", name, seen)
+    for name in evidence:
+        if not all(name in values for values, _, _ in runs):
+            warn(f"only some runs reach {name}; the others are kept as if nothing were given")
     for name in sorted(substitute.uncovered):
         warn(f"the proposal for {name} misses values that the model gives; estimates omit them")
     # A site that only some runs reach has no column.

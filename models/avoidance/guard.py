@@ -47,7 +47,7 @@ class GuardedLogic:
             if self._running is None:
                 self._running = _fresh(self._logic)
             answer = self._running(view)
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             frame = traceback.extract_tb(error.__traceback__)[-1]
             place = f"{Path(frame.filename).name}, line {frame.lineno}"
             what = f"raised {type(error).__name__}: {error} ({place})"
@@ -95,7 +95,7 @@ class GuardedLogic:
             for view in self._history:
                 own, other = (Aircraft(*(f[rows] for f in a)) for a in (view.own, view.intruder))
                 logic(View(view.time_s, own, other, view.intruder_sense[rows]))
-        except Exception:
+        except (Exception, SystemExit):
             return True
         return False
 

@@ -1,8 +1,9 @@
 """An encounter model: variables, and the counts of an initial and a transition network."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from ppl_nas.models.encounters.variables import Variable, name_of
 
 if TYPE_CHECKING:
     from pgmpy.models import DiscreteBayesianNetwork
+
+Choice = TypeVar("Choice")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,6 +120,15 @@ class EncounterModel:
         initial, transition = tuple(map(draw, self.initial)), tuple(map(draw, self.transition))
         edited = frozenset(family.variable for family in initial + transition)
         return replace(self, initial=initial, transition=transition, edited=edited)
+
+    def _by_name(self, choices: Mapping[str, Choice]) -> dict[str, Choice]:
+        """Choices that are keyed by names or by the file's labels, keyed by names."""
+        named = {}
+        for label, choice in choices.items():
+            if (name := self.variable(label).name) in named:
+                raise InputError(f"{name} is named twice")
+            named[name] = choice
+        return named
 
     def _require_counts(self, purpose: str) -> None:
         if self.edited:

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppl_nas.core.arrays import Array, Floats, Ints
-from ppl_nas.core.errors import InputError
+from ppl_nas.core.errors import InputError, warn
 from ppl_nas.core.units import FT_PER_NM
 from ppl_nas.models.encounters.dynamics import Dynamics
 from ppl_nas.models.encounters.flight import CONTROLS, LEAST_SPEED_KT, fly, meeting_poses, place
@@ -103,13 +103,17 @@ class Process:
 
     def prescribed_bins(self) -> dict[str, int]:
         """The bins that the prescribed track fixes."""
-        bins = {
-            name: int(self.model.variable(name).bin_of(series[0]))
-            for name, series in self.prescribed_series.items()
-        }
+        starts = [(self.model.variable(k), own[0]) for k, own in self.prescribed_series.items()]
         if self.prescribed is not None and self.layers is not None:
-            bins["L"] = int(self.layers.bin_of(self.prescribed._altitude_at_tca_ft))
-        return bins
+            starts.append((self.layers, self.prescribed._altitude_at_tca_ft))
+        for variable, value in starts:
+            if (edges := variable.edges) and not edges[0] <= round(value, 3) <= edges[-1]:
+                warn(
+                    f"the prescribed track has {variable.name} = {value:,.6g}, outside the model's "
+                    f"{edges[0]:,g} to {edges[-1]:,g} {variable.unit or 'ft'}, so its intruders "
+                    "are those of the nearest bin"
+                )
+        return {variable.name: int(variable.bin_of(value)) for variable, value in starts}
 
     def realise(
         self,

@@ -35,9 +35,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command and exit."""
     for module in pkgutil.iter_modules(commands.__path__):
         importlib.import_module(f"{commands.__name__}.{module.name}")
+    words = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        with console():
-            app(args=arguments, prog_name="ppl-nas")
+        with console(json_only="--json" in words and "--help" not in words):
+            app(args=arguments, prog_name="ppl-nas", obj=words)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)

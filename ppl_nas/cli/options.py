@@ -1,18 +1,29 @@
 """Options that several commands share."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from ppl_nas.core.cluster import Cluster
+from ppl_nas.core.errors import InputError
 
 
-def _writable(path: Path | None) -> Path | None:
+def _names_of(path: Path, words: list[str]) -> int:
+    """How often the command line names an existing file: alone, as ``--x=FILE`` or ``FILE:x``."""
+    spellings = [(word, word.partition("=")[2], word.rpartition(":")[0]) for word in words]
+    # Unlike Path.is_file, this does not raise on text too long for a file's name.
+    return sum(any(os.path.isfile(n) and path.samefile(n) for n in own) for own in spellings)  # noqa: PTH113
+
+
+def _writable(context: typer.Context, path: Path | None) -> Path | None:
     from ppl_nas.io.files import check_writable
 
     if path is not None:
         check_writable(path)
+        if path.exists() and _names_of(path, context.obj or []) > 1:
+            raise InputError("is named twice; writing it would lose what it holds", path)
     return path
 
 

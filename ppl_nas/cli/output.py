@@ -5,9 +5,10 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
+from contextvars import ContextVar
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TextIO
 
 from ppl_nas.core.errors import ResultWarning
 from ppl_nas.core.progress import listening
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 LOG_EVERY_S = 5.0
 
+_results: ContextVar[TextIO | None] = ContextVar("results", default=None)
+
 
 def emit(result: "Result", as_json: bool, report: Path | None = None) -> None:
     """Print a result, and write its page if one is asked for."""
@@ -26,12 +29,13 @@ def emit(result: "Result", as_json: bool, report: Path | None = None) -> None:
         from ppl_nas.report import write_report
 
         write_report(result, report)
-    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result)
+    text = json.dumps(result.to_dict(), allow_nan=False) if as_json else result
+    print(text, file=_results.get())
 
 
 def emit_record(record: Mapping[str, object], text: str, as_json: bool) -> None:
     """Print the outcome of a command that is not a study."""
-    print(json.dumps(record, allow_nan=False) if as_json else text)
+    print(json.dumps(record, allow_nan=False) if as_json else text, file=_results.get())
 
 
 class _Bars:
@@ -85,13 +89,18 @@ def _show_warning(message: Warning | str, *details: object, **more: object) -> N
 
 
 @contextmanager
-def console() -> Iterator[None]:
-    """Show progress and warnings while a command runs."""
-    bars = _Bars()
+def console(*, json_only: bool = False) -> Iterator[None]:
+    """Show progress and warnings while a command runs.
+
+    With ``json_only``, what a user's code prints goes to standard error, clear of the result.
+    """
+    bars, token = _Bars(), _results.set(sys.stdout)
     with warnings.catch_warnings(), listening(bars if sys.stderr.isatty() else _Log()):
         warnings.simplefilter("default", ResultWarning)
         warnings.showwarning = _show_warning
         try:
-            yield
+            with redirect_stdout(sys.stderr if json_only else sys.stdout):
+                yield
         finally:
+            _results.reset(token)
             bars.close()

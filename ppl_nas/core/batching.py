@@ -12,12 +12,14 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from ppl_nas.core.cluster import Cluster
-from ppl_nas.core.errors import require_count
+from ppl_nas.core.errors import InputError, require_count
 from ppl_nas.core.progress import track
 from ppl_nas.core.seeding import derive_seed
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
+
+MAX_BATCHES = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Batch:
 def cut_batches(total: int, size: int, seed: int) -> list[Batch]:
     """Cut ``total`` samples into batches of ``size``; the last may be smaller."""
     require_count("the number of samples", total)
+    if total > size * MAX_BATCHES:
+        raise InputError(f"{total:,} samples are over the limit of {size * MAX_BATCHES:,}")
     return [
         Batch(index, start, min(size, total - start), derive_seed(seed, index))
         for index, start in enumerate(range(0, total, size))

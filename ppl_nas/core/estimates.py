@@ -33,6 +33,10 @@ class Estimate:
     def __float__(self) -> float:
         return self.value
 
+    def __format__(self, spec: str) -> str:
+        """A format such as ``.3g`` applies to the value alone."""
+        return format(self.value, spec) if spec else str(self)
+
     def __str__(self) -> str:
         if not 0 < self.standard_error < math.inf:
             return f"{self.value:.4g} ± {self.standard_error:g}"
@@ -78,6 +82,11 @@ class Ratio(Estimate):
             return 0.0, math.inf
         factor = math.exp(_normal_quantile(level) * self.standard_error / self.value)
         return self.value / factor, self.value * factor
+
+    def __str__(self) -> str:
+        if math.isnan(self.value):
+            return "undefined (no events to compare with)"
+        return "0 (none seen)" if self.value == 0 else super().__str__()
 
 
 @dataclass(frozen=True, eq=False)

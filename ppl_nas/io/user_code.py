@@ -1,7 +1,5 @@
 """Load a researcher's own model or logic, named as ``FILE.py:OBJECT``."""
 
-import hashlib
-import inspect
 import sys
 import traceback
 import types
@@ -26,7 +24,7 @@ def load_object(spec: str) -> tuple[object, Source]:
     sys.path.append(folder)
     try:
         exec(compile(text, file, "exec"), module.__dict__)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
         line = lines[-1] if lines else getattr(error, "lineno", None)
         place = f"line {line}" if line else None
@@ -38,18 +36,3 @@ def load_object(spec: str) -> tuple[object, Source]:
         defined = [key for key in vars(module) if not key.startswith("_")]
         raise unknown("object", name, defined).in_file(file)
     return getattr(module, name), source_of(file)
-
-
-def code_digest(value: object) -> str:
-    """A hash of a function's or object's code and of the plain values that it holds."""
-    owner = value if inspect.isroutine(value) or isinstance(value, type) else type(value)
-    try:
-        code = inspect.getsource(owner)
-    except (OSError, TypeError):
-        code = owner.__qualname__
-    held = [getattr(value, name, None) for name in ("args", "keywords", "__defaults__")]
-    held += [cell.cell_contents for cell in getattr(value, "__closure__", None) or ()]
-    held += [] if isinstance(value, type) else list(getattr(value, "__dict__", {}).values())
-    # An address changes from run to run, and says nothing about behaviour.
-    texts = [text for text in map(repr, held) if " at 0x" not in text]
-    return hashlib.sha256("\n".join([code, *texts]).encode()).hexdigest()

@@ -115,3 +115,19 @@ def test_the_shipped_comparison_of_sampling_methods(cli):
     )
     spread = summary.query("figure == 'p_nmac'").set_index("method")["sd"]
     assert spread["adaptive"] < spread["direct"] / 3
+
+
+def test_a_mean_keeps_infinity_and_owns_up_to_missing_runs(tmp_path):
+    def lives(seed):
+        return {"life": [1.0, float("inf")][seed], "ratio": [1.0, float("nan")][seed]}
+
+    for _ in ("run", "resumed"):
+        with pytest.warns(ResultWarning, match="some seeds gave no ratio"):
+            result = run_experiment(lives, seeds=[0, 1], checkpoint=tmp_path / "runs.json")
+        assert result.summary("life")["mean"].item() == float("inf")
+    assert result.to_dict()["runs"][1]["life"] is None
+
+
+def test_a_study_that_raises_names_its_cell():
+    with pytest.raises(InputError, match=r"a = 0, seed = 1: ZeroDivisionError.*test_experiments"):
+        run_experiment(lambda a, seed: {"x": 1 / a}, grid={"a": [1, 0]})

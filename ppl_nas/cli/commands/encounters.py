@@ -1,7 +1,7 @@
 """``ppl-nas encounters info``, ``sample``, ``risk`` and ``convert``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -10,9 +10,6 @@ from ppl_nas.cli.options import Json, Report, Scheduler, Seed, Workers, cluster_
 from ppl_nas.cli.output import emit, emit_record
 from ppl_nas.cli.table_options import Decimal, Encoding, Sheet, table_options
 from ppl_nas.core.errors import InputError
-
-if TYPE_CHECKING:
-    from ppl_nas.io.tables import TableOptions
 
 ModelName = Annotated[
     str,
@@ -38,7 +35,8 @@ Prescribed = Annotated[
     ),
 ]
 PrescribedAircraft = Annotated[
-    int, typer.Option(min=1, max=2, help="In a correlated model, 1 passes above and 2 below.")
+    int | None,
+    typer.Option(min=1, max=2, help="In a correlated model, 1 (default) passes above, 2 below."),
 ]
 
 
@@ -62,7 +60,7 @@ def _population(
     given: list[str] | None,
     intruder: str | None,
     prescribed: Path | None,
-    aircraft: int,
+    aircraft: int | None,
     table: tuple[str | None, ...],
 ) -> dict[str, Any]:
     from ppl_nas.io.encounters import read_encounter_model, read_prescribed_track
@@ -71,9 +69,12 @@ def _population(
     if intruder is not None:
         population["intruder"] = read_encounter_model(intruder, alpha=alpha)
     if prescribed is not None:
-        options: TableOptions = table_options(*table)
         population["prescribed"] = read_prescribed_track(
-            prescribed, aircraft=aircraft, options=options
+            prescribed, aircraft=aircraft or 1, options=table_options(*table)
+        )
+    elif aircraft is not None or any(table):
+        raise InputError(
+            "--prescribed-aircraft, --sheet, --encoding and --decimal need --prescribed"
         )
     return population
 
@@ -105,7 +106,7 @@ def sample(
     ] = "exact",
     intruder: Intruder = None,
     prescribed: Prescribed = None,
-    prescribed_aircraft: PrescribedAircraft = 1,
+    prescribed_aircraft: PrescribedAircraft = None,
     duration: Annotated[int, typer.Option(min=1, help="Seconds in each track.")] = 50,
     alpha: Alpha = 1.0,
     seed: Seed = None,
@@ -135,19 +136,12 @@ def sample(
     emit(result, as_json, report)
 
 
-def _part(kind: type, spec: str | None, **settings: float | None) -> Any:
-    """A sensor or pilot: the user's own, ours with these settings, or ``None`` for the default."""
-    from ppl_nas.io.user_code import load_object
-
+def _part(spec: str | None, **settings: float | None) -> str | dict[str, float] | None:
+    """A sensor or pilot: the user's own, settings for ours, or ``None`` for the default."""
     chosen = {name: value for name, value in settings.items() if value is not None}
-    if spec is None:
-        return kind(**chosen) if chosen else None
-    found, _ = load_object(spec)
-    if chosen or not hasattr(found, "start"):
-        raise InputError(
-            f"must have a start() method as {kind.__name__} has, and takes no options", spec
-        )
-    return found() if isinstance(found, type) else found
+    if spec is not None and chosen:
+        raise InputError("takes no options, since it replaces the built-in one", spec)
+    return chosen or spec
 
 
 def _number(summary: str) -> Any:
@@ -202,7 +196,7 @@ def risk(
     given: Given = None,
     intruder: Intruder = None,
     prescribed: Prescribed = None,
-    prescribed_aircraft: PrescribedAircraft = 1,
+    prescribed_aircraft: PrescribedAircraft = None,
     encounter_rate: Annotated[float | None, _number("Encounters per flight hour (0.0223).")] = None,
     replay: Annotated[
         str | None, typer.Option(metavar="ID", help="Write only this encounter's tracks, to --out.")
@@ -224,30 +218,29 @@ def risk(
     report: Report = None,
 ) -> None:
     """Estimate the risk of a near mid-air collision, and a logic's risk ratio."""
-    from ppl_nas.io.encounters import read_encounter_model, read_encounter_set
-    from ppl_nas.io.encounters.sets import SET_SUFFIXES
-    from ppl_nas.io.user_code import load_object
-    from ppl_nas.models.avoidance import Pilot, Sensor
+    from ppl_nas.io.encounters import read_encounter_model
+    from ppl_nas.io.encounters.sets import is_encounter_set
     from ppl_nas.studies.encounters import estimate_risk, replay_encounter
 
     if out is not None:
         from ppl_nas.io.tables import check_table_path, write_table
 
         check_table_path(out)
-    is_set = Path(model).suffix.lower() in SET_SUFFIXES
-    subject = read_encounter_set(model) if is_set else read_encounter_model(model, alpha=alpha)
+    if is_encounter_set(model) and alpha != 1:
+        raise InputError("an encounter set has no counts, so --alpha does not apply", model)
+    subject = model if is_encounter_set(model) else read_encounter_model(model, alpha=alpha)
     response = {
         "delay_s": pilot_delay,
         "acceleration_g": pilot_acceleration,
         "no_response": no_response,
     }
-    options = {
+    options: dict[str, Any] = {
         "method": method,
-        "proposal": None if proposal is None else load_object(proposal)[0],
+        "proposal": proposal,
         "relative_error": relative_error,
         "logic": logic,
-        "sensor": _part(Sensor, sensor, bias_sd_ft=altimetry_sd, step_ft=altitude_step),
-        "pilot": _part(Pilot, pilot, **response),
+        "sensor": _part(sensor, bias_sd_ft=altimetry_sd, step_ft=altitude_step),
+        "pilot": _part(pilot, **response),
         **_population(
             alpha, given, intruder, prescribed, prescribed_aircraft, (sheet, encoding, decimal)
         ),

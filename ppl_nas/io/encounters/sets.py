@@ -16,14 +16,16 @@ from ppl_nas.models.encounters.recorded import EncounterSet
 if TYPE_CHECKING:
     from ppl_nas.io.tables import TableInput, TableOptions
 
-SET_SUFFIXES = (".dat", ".daa")
+
+def is_encounter_set(path: PathLike) -> bool:
+    """Whether the name is that of a waypoint or DAIDALUS file."""
+    return Path(path).suffix.lower() in (".dat", ".daa")
 
 
 def _is_daa(path: PathLike) -> bool:
-    suffix = Path(path).suffix.lower()
-    if suffix not in SET_SUFFIXES:
+    if not is_encounter_set(path):
         raise InputError("an encounter set's name ends in .dat (waypoints) or .daa", path)
-    return suffix == ".daa"
+    return Path(path).suffix.lower() == ".daa"
 
 
 def read_encounter_set(path: PathLike) -> EncounterSet:

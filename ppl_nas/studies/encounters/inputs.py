@@ -1,6 +1,7 @@
 """Turn what a caller asks for into a sampler."""
 
 import hashlib
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from ppl_nas.core.errors import InputError
 from ppl_nas.core.provenance import Source
 from ppl_nas.inference.sampling.conditioning import Conditioning
 from ppl_nas.io.encounters.catalogue import as_encounter_model
+from ppl_nas.io.encounters.sets import is_encounter_set, read_encounter_set, read_prescribed_track
 from ppl_nas.io.files import PathLike
 from ppl_nas.models.encounters.limits import DURATION_S
 from ppl_nas.models.encounters.model import EncounterModel
@@ -40,17 +42,25 @@ class Population:
         cls,
         model: ModelInput | EncounterSet,
         intruder: ModelInput | None,
-        prescribed: PrescribedTrack | None,
+        prescribed: PrescribedTrack | PathLike | None,
         given: Given | None,
     ) -> "Population":
+        if isinstance(model, str | os.PathLike) and is_encounter_set(model):
+            model = read_encounter_set(model)
+        if prescribed is not None and not isinstance(prescribed, PrescribedTrack):
+            prescribed = read_prescribed_track(prescribed)
+        if given is not None and not isinstance(given, Mapping):
+            raise InputError(f"given is a dict such as {{'L': 2}}, not {given!r}")
         if isinstance(model, EncounterSet) and (intruder or prescribed or given):
             raise InputError("an encounter set is flown as it is: nothing can be given or added")
         if intruder is not None and prescribed is not None:
             raise InputError("give an intruder or a prescribed track, not both")
         own = model if isinstance(model, EncounterSet) else as_encounter_model(model)
-        return cls(
-            own, None if intruder is None else as_encounter_model(intruder), prescribed, given
-        )
+        other = None if intruder is None else as_encounter_model(intruder)
+        population = cls(own, other, prescribed, given)
+        if population.paired and prescribed is not None and prescribed.aircraft == 2:
+            raise InputError("against a single-aircraft model, the prescribed aircraft is 1")
+        return population
 
     @property
     def paired(self) -> bool:

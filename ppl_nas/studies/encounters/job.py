@@ -1,9 +1,11 @@
 """One risk study's batches: how each is drawn, flown and summed, wherever it runs."""
 
+import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, fields, replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -13,11 +15,14 @@ from ppl_nas.core.errors import InputError, unknown
 from ppl_nas.core.estimates import Tally
 from ppl_nas.core.provenance import Source
 from ppl_nas.core.seeding import derive_seed
-from ppl_nas.io.user_code import code_digest, load_object
+from ppl_nas.io.digest import digest_of
+from ppl_nas.io.user_code import load_object
 from ppl_nas.models.avoidance.guard import LogicFault
 from ppl_nas.models.avoidance.logics import NOT_TCAS, TcasLike, no_logic
 from ppl_nas.models.avoidance.loop import Equipment
 from ppl_nas.models.avoidance.motion import flight_plan
+from ppl_nas.models.avoidance.pilots import Pilot
+from ppl_nas.models.avoidance.sensors import Sensor
 from ppl_nas.models.avoidance.view import Aircraft, Logic
 from ppl_nas.models.encounters.separation import with_lead_in
 from ppl_nas.models.encounters.tracks import long_table, to_lanes
@@ -33,6 +38,7 @@ WORST_KEPT = 10
 NEAR_MISS_CLOSENESS = 1.5
 
 Record = dict[str, Any]
+Part = TypeVar("Part", Sensor, Pilot)
 
 
 def resolve_logic(logic: str | Logic) -> tuple[Logic, Source]:
@@ -52,8 +58,28 @@ def resolve_logic(logic: str | Logic) -> tuple[Logic, Source]:
     if name is not None:
         return found, source or Source(name, notice=NOT_TCAS if found is TcasLike else None)
     return found, source or Source(
-        getattr(found, "__name__", type(found).__name__), code_digest(found)
+        getattr(found, "__name__", type(found).__name__), digest_of(found)
     )
+
+
+def resolve_part(kind: type[Part], choice: Part | Mapping[str, float] | str | None) -> Part:
+    """The sensor or pilot that an object, its settings or ``FILE.py:OBJECT`` stands for."""
+    found: Any = load_object(choice)[0] if isinstance(choice, str) else choice
+    name = kind.__name__.lower()
+    if found is None or isinstance(found, Mapping):
+        known = [field.name for field in fields(kind)]
+        for setting, value in (found or {}).items():
+            if setting not in known:
+                raise unknown(f"setting of the {name}", setting, known)
+            if not isinstance(value, Real):
+                raise InputError(f"the {name}'s {setting} must be a number, not {value!r}")
+        return kind(**found or {})
+    try:
+        part: Part = found() if isinstance(found, type) else found
+        inspect.signature(part.start).bind(*list(inspect.signature(kind.start).parameters)[1:])
+    except (AttributeError, TypeError) as error:
+        raise InputError(f"a {name} needs a start() as {kind.__name__} has: {error}") from error
+    return part
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,8 +166,8 @@ class Job:
                 lead_in_s, flights = self._closed_loop(self.equipment, drawn, batch).replay(row)
         tables = []
         for equipage, (lanes, senses) in flights.items():
-            fields = dict(zip(Aircraft._fields, np.moveaxis(lanes, -1, 0)[:, None], strict=True))
-            table = long_table(fields | {"sense": senses[None].astype(int)})
+            columns = dict(zip(Aircraft._fields, np.moveaxis(lanes, -1, 0)[:, None], strict=True))
+            table = long_table(columns | {"sense": senses[None].astype(int)})
             table["time_s"] -= lead_in_s
             table.insert(1, "equipped", equipage)
             tables.append(table.assign(encounter=self.encounter_id(batch.start + row)))

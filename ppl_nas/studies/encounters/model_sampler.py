@@ -34,7 +34,7 @@ class ModelSampler:
         model = process.model
         self.process, self.aircraft = process, process.aircraft
         self._proposals = proposals or {}
-        named = {model.variable(label).name: choice for label, choice in (given or {}).items()}
+        named = model._by_name(given or {})
         fixed = process.prescribed_bins()
         for name in (named.keys() | self._proposals.keys()) & fixed.keys():
             raise InputError(f"{name} is fixed by the prescribed track")

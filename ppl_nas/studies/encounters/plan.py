@@ -11,7 +11,8 @@ from ppl_nas.core.batching import Batch, cut_batches
 from ppl_nas.core.cluster import Cluster
 from ppl_nas.core.errors import InputError, require_count, unknown
 from ppl_nas.core.provenance import Provenance, Source
-from ppl_nas.io.user_code import code_digest
+from ppl_nas.io.digest import digest_of
+from ppl_nas.io.user_code import load_object
 from ppl_nas.models.avoidance.loop import Equipment
 from ppl_nas.models.avoidance.pilots import Pilot
 from ppl_nas.models.avoidance.sensors import Sensor
@@ -22,7 +23,7 @@ from ppl_nas.models.encounters.recorded import EncounterSet
 from ppl_nas.studies.encounters import tuning
 from ppl_nas.studies.encounters.adaptive import AdaptiveSampler, Tilts
 from ppl_nas.studies.encounters.inputs import Population
-from ppl_nas.studies.encounters.job import Job, resolve_logic
+from ppl_nas.studies.encounters.job import Job, resolve_logic, resolve_part
 from ppl_nas.studies.encounters.model_sampler import ModelSampler
 
 if TYPE_CHECKING:
@@ -56,13 +57,16 @@ class Plan:
         seed: int,
         *,
         method: Method = "direct",
-        proposal: Mapping[str, Any] | None = None,
+        proposal: Mapping[str, Any] | str | None = None,
         logic: str | Logic | None = None,
-        sensor: Sensor | None = None,
-        pilot: Pilot | None = None,
+        sensor: Sensor | Mapping[str, float] | str | None = None,
+        pilot: Pilot | Mapping[str, float] | str | None = None,
         relative_error: float | None = None,
     ) -> "Plan":
         _check_method(population, method, proposal)
+        choices: Any = load_object(proposal)[0] if isinstance(proposal, str) else proposal
+        if proposal is not None and not (isinstance(choices, Mapping) and choices):
+            raise InputError("a proposal is a dict from variables to distributions")
         if relative_error is not None and not 0 < relative_error < 1:
             raise InputError(f"the relative error must lie between 0 and 1, not {relative_error}")
         if isinstance(population.model, EncounterSet):
@@ -75,10 +79,10 @@ class Plan:
         equipment = source = None
         if logic is not None:
             found, source = resolve_logic(logic)
-            equipment = Equipment(found, sensor or Sensor(), pilot or Pilot())
+            equipment = Equipment(found, resolve_part(Sensor, sensor), resolve_part(Pilot, pilot))
         elif sensor is not None or pilot is not None:
             raise InputError("a sensor or a pilot has no effect without a logic")
-        return cls(population, int(n), method, proposal, equipment, source, relative_error, seed)
+        return cls(population, int(n), method, choices, equipment, source, relative_error, seed)
 
     @cached_property
     def provenance(self) -> Provenance:
@@ -101,6 +105,9 @@ class Plan:
         settings["logic"] = self.logic_source and (self.logic_source.name, self.logic_source.sha256)
         if encounters_only and self.method != "adaptive":
             settings = {name: settings.get(name) for name in ("n", "method", "proposal")}
+        if not encounters_only:
+            # Their names and files do not show a table that they loaded, or a mixture's parts.
+            settings["contents"] = digest_of((self.equipment, self.proposal))
         text = repr((self.population.digest(), self.seed, settings, self.provenance.version))
         return hashlib.sha256(text.encode()).hexdigest()
 
@@ -156,7 +163,7 @@ def _part_settings(part: Sensor | Pilot) -> dict[str, object]:
     values = asdict(part) if is_dataclass(part) else {}
     settings = {k: v if isinstance(v, int | float | str) else repr(v) for k, v in values.items()}
     if type(part) not in (Sensor, Pilot):
-        settings |= {"class": type(part).__name__, "code": code_digest(part)}
+        settings |= {"class": type(part).__name__, "code": digest_of(part)}
     return dict(settings)
 
 

@@ -97,11 +97,9 @@ def report_proposal(model: EncounterModel) -> dict[str, Proposal]:
 
 def user_proposal(model: EncounterModel, choices: Mapping[str, Any]) -> dict[str, Proposal]:
     """Each choice is a Pyro distribution over the variable's values, or its bins' probabilities."""
-    if not isinstance(choices, Mapping) or not choices:
-        raise InputError("a proposal is a dict from variables to distributions")
     proposals = {}
-    for label, choice in choices.items():
-        variable = model.variable(label)
+    for name, choice in model._by_name(choices).items():
+        variable = model.variable(name)
         form: Density | Floats
         if hasattr(choice, "log_prob"):
             _check_density(variable, choice)

@@ -38,13 +38,13 @@ def estimate_risk(
     n: int | None = None,
     *,
     method: Method = "direct",
-    proposal: Mapping[str, Any] | None = None,
+    proposal: Mapping[str, Any] | str | None = None,
     given: Given | None = None,
-    prescribed: PrescribedTrack | None = None,
+    prescribed: PrescribedTrack | PathLike | None = None,
     intruder: ModelInput | None = None,
     logic: str | Logic | None = None,
-    sensor: Sensor | None = None,
-    pilot: Pilot | None = None,
+    sensor: Sensor | Mapping[str, float] | str | None = None,
+    pilot: Pilot | Mapping[str, float] | str | None = None,
     relative_error: float | None = None,
     encounters_per_hour: float | None = None,
     seed: int | None = None,
@@ -55,14 +55,17 @@ def estimate_risk(
 
     Args:
         model: A correlated model; a single-aircraft one, with ``intruder`` or ``prescribed``;
-            or an imported set.
+            or an imported set. Each may be a path.
         n: Encounters to fly, tuning included (100,000). With ``relative_error``, the most.
         method: ``importance`` draws from the report's proposal, or from ``proposal``.
-        proposal: By variable, a Pyro distribution or a probability for each bin.
+        proposal: By variable, a Pyro distribution or a probability for each bin; or
+            ``"FILE.py:OBJECT"``.
         given: By variable, its bin or a probability for each bin.
         prescribed: The track that the ownship flies.
         intruder: A single-aircraft model for the other aircraft.
         logic: ``"none"``, ``"tcas-like"``, ``"FILE.py:OBJECT"``, or the logic itself.
+        sensor: A :class:`Sensor`, a dict of its settings, or ``"FILE.py:OBJECT"``.
+        pilot: The same for a :class:`Pilot`.
         relative_error: Stop when the standard error is this share of the NMAC probability and,
             with a logic, of the risk ratio.
         encounters_per_hour: Turns the probability into a rate. An unconditioned correlated
@@ -94,7 +97,7 @@ def replay_encounter(
     n: int | None = None,
     *,
     given: Given | None = None,
-    prescribed: PrescribedTrack | None = None,
+    prescribed: PrescribedTrack | PathLike | None = None,
     intruder: ModelInput | None = None,
     **options: Any,
 ) -> "pd.DataFrame":

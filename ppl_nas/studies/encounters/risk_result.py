@@ -1,7 +1,7 @@
 """What a risk study found."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -84,7 +84,9 @@ class Risk(Result):
         import pandas as pd
 
         assert self._run.totals is not None
-        return pd.DataFrame(self._run.totals.worst)
+        frame = pd.DataFrame(self._run.totals.worst)
+        frame.attrs["notice"] = " ".join(self.provenance.notices)
+        return frame
 
     @property
     def convergence(self) -> "pd.DataFrame":
@@ -132,10 +134,14 @@ class Risk(Result):
             rate = f"  at {self.encounters_per_hour:.3g} encounters an hour"
         if self.encounters_per_hour == ENCOUNTERS_PER_FLIGHT_HOUR:
             rate += " (assumed: ATC-344's figure)"
+        per_hour: Estimate | str | None = self.nmac_per_flight_hour
+        if self.encounters_per_hour is not None and self.p_nmac.value == 0:
+            bound = self.encounters_per_hour * self.p_nmac.interval()[1]
+            per_hour = f"0 (none seen; 95% bound {bound:.2g})"
         rows = [
             ("P(NMAC)", self.p_nmac, _interval(self.p_nmac)),
             ("P(NMAC at closest approach)", self.p_nmac_at_tca, _interval(self.p_nmac_at_tca)),
-            ("NMACs per flight hour", self.nmac_per_flight_hour, rate),
+            ("NMACs per flight hour", per_hour, rate),
             ("Swept volume, NM³ an hour", self.swept_nm3_per_hour, "  × intruders per NM³ = rate"),
             ("  by the gas model", self.gas_model_nm3_per_hour, ""),
             ("P(altitudes cross)", self.p_crossing, ""),
@@ -169,5 +175,5 @@ def _interval(estimate: Estimate) -> str:
     return f"  95%: {low:.4g} to {high:.4g}" if estimate.value > 0 and math.isfinite(high) else ""
 
 
-def _lines(rows: list[tuple[str, Estimate | None, str]]) -> list[str]:
+def _lines(rows: Sequence[tuple[str, object, str]]) -> list[str]:
     return [f"  {name:<30}{value}{more}" for name, value, more in rows if value is not None]

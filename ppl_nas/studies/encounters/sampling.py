@@ -63,7 +63,9 @@ class Encounters(Result):
 
     def to_pandas(self) -> "pd.DataFrame":
         """The features, one row an encounter."""
-        return self.features.to_pandas()
+        frame = self.features.to_pandas()
+        frame.attrs["notice"] = " ".join(self.provenance.notices)
+        return frame
 
     def _states_of(self, row: int) -> Floats:
         """One encounter's track states, without flying all the others."""
@@ -99,7 +101,7 @@ def sample_encounters(
     *,
     given: Given | None = None,
     conditioning: Conditioning = "exact",
-    prescribed: PrescribedTrack | None = None,
+    prescribed: PrescribedTrack | PathLike | None = None,
     intruder: ModelInput | None = None,
     duration_s: int = DURATION_S,
     out: PathLike | None = None,
@@ -127,7 +129,8 @@ def sample_encounters(
     if len({path.resolve() for path in files}) < len(files):
         raise InputError("the features and the tracks need different files", files[0])
     population, seed = Population.of(model, intruder, prescribed, given), resolve_seed(seed)
-    assert isinstance(population.model, EncounterModel)
+    if not isinstance(population.model, EncounterModel):
+        raise InputError("sampling needs a model, not a set of encounters")
     settings = {"n": n, "conditioning": conditioning, "duration_s": duration_s}
     provenance = Provenance(population.sources, seed, settings | population.settings)
     with collected_warnings() as doubts:

@@ -4,6 +4,7 @@ Each draw of the tables from their Dirichlet posterior gets a study of its own. 
 those estimates has two parts, and the studies' own errors say how large the second is.
 """
 
+import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from ppl_nas.core.errors import (
     collected_warnings,
     require_count,
     silenced_warnings,
+    unknown,
     warn,
 )
 from ppl_nas.core.estimates import Estimate
@@ -91,6 +93,9 @@ def estimate_count_uncertainty(
     require_count("the number of draws", draws, least=3)
     if options.keys() & {"intruder", "checkpoint"}:
         raise InputError("count uncertainty covers one model, and keeps no checkpoint")
+    known = inspect.signature(estimate_risk).parameters
+    for name in options.keys() - known.keys():
+        raise unknown("option", name, known)
     model, seed = as_encounter_model(model), resolve_seed(seed)
     work = partial(_one_draw, model, n, seed, options)
     runs = list(map_batches(work, range(draws), "Drawing tables", cluster))
@@ -124,6 +129,15 @@ def _one_draw(
 
 
 def _split(sample: WeightedSample, name: str) -> CountUncertainty:
+    if np.isnan(sample[name]).any() or not sample[name].any():
+        warn(f"too few NMACs were seen to say how {name} varies; fly more encounters in each draw")
+        mean = Estimate(sample.mean(name).value, math.nan)
+        return CountUncertainty(
+            mean=mean,
+            counts_sd=math.nan,
+            counts_sd_interval=(0.0, math.inf),
+            monte_carlo_sd=math.nan,
+        )
     total, simulation = (
         float(np.var(sample[name], ddof=1)),
         float(np.mean(sample[f"{name}_se"] ** 2)),

@@ -5,8 +5,8 @@ import inspect
 import itertools
 import math
 import os
-import pickle
 import time
+import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass
@@ -25,12 +25,13 @@ from ppl_nas.core.errors import (
     unknown,
     warn,
 )
+from ppl_nas.core.estimates import Estimate
 from ppl_nas.core.provenance import Provenance, Source
 from ppl_nas.core.seeding import seeded_globals
 from ppl_nas.core.version import VERSION
 from ppl_nas.io.checkpoint import Checkpoint
+from ppl_nas.io.digest import digest_of
 from ppl_nas.io.files import PathLike, source_of
-from ppl_nas.io.user_code import code_digest
 from ppl_nas.studies.experiments.result import ExperimentResult
 from ppl_nas.studies.result import Result, to_json_value
 
@@ -54,7 +55,7 @@ class _Runner:
     settings: Mapping[str, Any]
 
     def __call__(self, run: _Run) -> dict[str, Any]:
-        """The run's record, in JSON values."""
+        """The run's record, in plain values."""
         arguments, start = {**self.settings, **run.arguments}, time.perf_counter()
         if _takes_seed(self.study):
             arguments["seed"] = run.seed
@@ -63,11 +64,11 @@ class _Runner:
                 found = self.study(**arguments)
             if not isinstance(found, Result | Mapping):
                 raise InputError("a study must return a result, or a dict of figures")
-        except InputError as error:
+        except (Exception, SystemExit) as error:
             where = ", ".join(f"{k} = {v}" for k, v in {**run.labels, "seed": run.seed}.items())
-            raise InputError(str(error), place=f"the run with {where}") from error
+            raise InputError(_cause(error), place=f"the run with {where}") from error
         sources = found.provenance.sources if isinstance(found, Result) else ()
-        figures = to_json_value(found._figures() if isinstance(found, Result) else found)
+        figures = found._figures() if isinstance(found, Result) else found
         return {
             "figures": dict(_scalars(figures)),
             "seconds": time.perf_counter() - start,
@@ -81,12 +82,24 @@ def _takes_seed(study: Study) -> bool:
     return "seed" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
 
 
+def _cause(error: BaseException) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{type(error).__name__}: {error} ({Path(frame.filename).name}, line {frame.lineno})"
+
+
 def _scalars(figures: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in figures.items():
+    """Single values. An infinite one stays, since a mean without it would be too small."""
+    for key, value in figures.items():
+        name = f"{prefix}{key}"
         if isinstance(value, Mapping):
-            yield from _scalars(value, f"{prefix}{name}.")
-        elif not isinstance(value, list):
-            yield prefix + name, value
+            yield from _scalars(value, f"{name}.")
+        elif isinstance(value, Estimate):
+            yield from {name: float(value), f"{name}_se": float(value.standard_error)}.items()
+        elif not isinstance(value, list | tuple) and getattr(value, "ndim", 0) == 0:
+            plain = value.item() if hasattr(value, "item") else value
+            yield name, plain if isinstance(plain, str | int | float | None) else str(plain)
 
 
 def _label(value: Any) -> Any:
@@ -126,12 +139,7 @@ def _content(value: Any) -> str:
         text = os.fspath(value)
         file, _, name = text.rpartition(":") if ".py:" in text else (text, "", "")
         return f"{source_of(file).sha256}:{name}" if os.path.isfile(file) else text  # noqa: PTH113
-    if callable(value):
-        return code_digest(value)
-    try:
-        return hashlib.sha256(pickle.dumps(value)).hexdigest()
-    except (pickle.PicklingError, TypeError, AttributeError):
-        return code_digest(value)
+    return digest_of(value)
 
 
 def _plan(study: Study, grid: Grid, settings: Mapping[str, Any], seeds: list[int]) -> list[_Run]:
@@ -247,6 +255,10 @@ def _gathered(
     shown = [name for name in figures if name in numeric] or (estimated or numeric)[
         :DEFAULT_FIGURES
     ]
+    for name in shown:
+        given = table[name].notna().groupby(table.index // len(described["seeds"])).mean()
+        if given.between(0, 1, inclusive="neither").any():
+            messages.append(f"some seeds gave no {name}, so its mean is of the others alone")
     if doubted := [record["warnings"][0] for record in records if record["warnings"]]:
         messages.append(f"{len(doubted)} of {len(runs)} runs gave warnings, such as: {doubted[0]}")
     for message in messages:
