@@ -113,14 +113,15 @@ def budgeted(count):
 
 
 def timed(types, budgets, overall):
-    """The whole time, and building over solving, in the fastest of three runs."""
+    """The whole time, and building over solving, each time being the least of five runs."""
     runs = []
-    for _ in range(3):
+    for _ in range(5):
         start = time.perf_counter()
         made = [replace(item, budget=budget) for item, budget in zip(types, budgets, strict=True)]
         result = solve_maintenance(MaintenanceProblem(made, budget=overall))
-        runs.append((time.perf_counter() - start, result.building_s / result.solving_s))
-    return min(runs)
+        runs.append((time.perf_counter() - start, result.building_s, result.solving_s))
+    whole_s, building_s, solving_s = np.min(runs, axis=0)
+    return whole_s, building_s / solving_s
 
 
 def policies():
@@ -128,11 +129,9 @@ def policies():
     for label, shared, most in (("a budget each", False, 15), ("and overall", True, 25)):
         whole = {}
         for count, (types, budgets, overall) in problems.items():
-            # At 100 types, cvxpy's fixed cost per program is about as large as the solve itself.
-            goal = 1 if count == 1000 else None
             whole[count], ratio = timed(types, budgets, overall if shared else None)
             report(f"{count} types, {label}", whole[count], "s")
-            report(f"{count} types, {label}: building over solving", ratio, "x", at_most=goal)
+            report(f"{count} types, {label}: building over solving", ratio, "x", at_most=1)
         report(f"1000 types over 100, {label}", whole[1000] / whole[100], "x", at_most=most)
 
 

@@ -10,7 +10,6 @@ subject to  W ≥ 0,  Σ W = 1                              for each process
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -43,16 +42,6 @@ class Process:
     limits: Floats
     ceilings: Floats
 
-    @cached_property
-    def balance(self) -> Floats:
-        """Outflow less inflow for each state, then the total, over the allowed options."""
-        inflow = self.transitions[self.allowed].T.copy()
-        states, options = np.nonzero(self.allowed)[0], np.arange(inflow.shape[1])
-        # Summing the moves away keeps rare ones, which 1 − P(stay) would round off.
-        inflow[states, options] = 0.0
-        inflow[states, options] = -inflow.sum(axis=0)
-        return np.vstack([-inflow / _largest(inflow)[:, None], np.ones(len(options))])
-
 
 @dataclass(frozen=True, eq=False)
 class Share:
@@ -83,39 +72,67 @@ def solve_together(
     processes: Sequence[Process], costs: Sequence[Floats], budget: float | None, clock: Clock
 ) -> tuple[list[Share], float]:
     """Solve one program. Returns each process's share, and the price of the budget."""
+    allowed = np.concatenate([item.allowed for item in processes], axis=None)
     vectors = [cost[item.allowed] for item, cost in zip(processes, costs, strict=True)]
     # Processes that nothing couples can each be scaled to their own costs.
     units = [_typical(v) for v in vectors] if budget is None else [_typical(np.hstack(vectors))]
     units *= len(processes) // len(units)
-    objective = np.concatenate([v / unit for v, unit in zip(vectors, units, strict=True)])
-    balance = _block_diagonal([item.balance for item in processes])
-    totals = np.zeros(balance.shape[0])
-    totals[np.cumsum([len(item.balance) for item in processes]) - 1] = 1.0
+    column_units = np.repeat(units, list(map(len, vectors)))
+    objective = np.concatenate(vectors) / column_units
+    balance, totals = _balance(processes, allowed)
     limits = _block_diagonal([item.limits[:, item.allowed] for item in processes])
     ceilings = np.concatenate([item.ceilings for item in processes])
     if budget is not None:
-        spending = np.concatenate([item.spending[item.allowed] for item in processes])
+        spending = np.concatenate([item.spending for item in processes], axis=None)[allowed]
         limits = sparse.vstack([limits, sparse.csr_array(spending[None])], format="csr")
         ceilings = np.append(ceilings, budget)
     scales = np.where(np.abs(ceilings) > 1, np.abs(ceilings), 1.0)
+    limits.eliminate_zeros()
+    limits.data /= np.repeat(scales, np.diff(limits.indptr))
 
     fractions = cp.Variable(len(objective), bounds=[0, None])
     constraints = [balance @ fractions == totals]
     if len(ceilings):
-        constraints.append(sparse.diags_array(1 / scales) @ limits @ fractions <= ceilings / scales)
+        constraints.append(limits @ fractions <= ceilings / scales)
     _run(cp.Problem(cp.Minimize(objective @ fractions), constraints), clock)
 
-    prices = np.maximum(constraints[-1].dual_value, 0) / scales if len(ceilings) else ceilings
-    regret = objective + balance.T @ constraints[0].dual_value + limits.T @ prices
-    values = np.where(fractions.value > _ROUNDING, fractions.value, 0.0)
-    shares, column, row = [], 0, 0
-    for item, vector, unit in zip(processes, vectors, units, strict=True):
-        tables = np.zeros((2, *item.allowed.shape))
-        tables[0][item.allowed] = values[column : column + len(vector)]
-        tables[1][item.allowed] = np.maximum(regret[column : column + len(vector)], 0) * unit
-        shares.append(Share(tables[0], prices[row : row + len(item.ceilings)] * unit, tables[1]))
-        column, row = column + len(vector), row + len(item.ceilings)
+    duals = np.maximum(constraints[-1].dual_value, 0) if len(ceilings) else ceilings
+    reduced = objective + constraints[0].dual_value @ balance + duals @ limits
+    values, regret = np.zeros((2, len(allowed)))
+    values[allowed] = np.where(fractions.value > _ROUNDING, fractions.value, 0.0)
+    regret[allowed] = np.maximum(reduced, 0) * column_units
+    shares, prices, cell, row = [], duals / scales, 0, 0
+    for item, unit in zip(processes, units, strict=True):
+        cells, rows = slice(cell, cell + item.allowed.size), slice(row, row + len(item.ceilings))
+        shape, cell, row = item.allowed.shape, cells.stop, rows.stop
+        shares.append(
+            Share(values[cells].reshape(shape), prices[rows] * unit, regret[cells].reshape(shape))
+        )
     return shares, 0.0 if budget is None else float(prices[-1] * units[0])
+
+
+def _balance(processes: Sequence[Process], allowed: Bools) -> tuple[sparse.csc_array, Floats]:
+    """Each process's outflow less inflow for each state, then its total; and what they equal."""
+    moves = _block_diagonal([item.transitions[item.allowed] for item in processes])
+    states, actions = np.array([item.allowed.shape for item in processes]).T
+    origins = np.repeat(np.arange(states.sum()), np.repeat(actions, states))[allowed]
+    owners = np.repeat(np.arange(len(processes)), states)
+    starts, ends = moves.indptr[:-1], moves.indptr[1:]
+    inflow, stays = moves.data, starts + origins - moves.indices[starts]
+    # Summing the moves away keeps rare ones, which 1 − P(stay) would round off.
+    inflow[stays] = 0.0
+    inflow[stays] = -np.add.reduceat(inflow, starts)
+    largest = np.zeros(states.sum())
+    np.maximum.at(largest, moves.indices, np.abs(inflow))
+    inflow /= -np.where(largest > 0, largest, 1.0)[moves.indices]
+    total_rows = np.cumsum(states + 1) - 1
+    totals = np.zeros(total_rows[-1] + 1)
+    totals[total_rows] = 1.0
+    rows = np.insert(moves.indices + owners[moves.indices], ends, total_rows[owners[origins]])
+    pointers = moves.indptr + np.arange(len(moves.indptr))
+    matrix = sparse.csc_array((np.insert(inflow, ends, 1.0), rows, pointers))
+    matrix.eliminate_zeros()
+    return matrix, totals
 
 
 def _run(problem: cp.Problem, clock: Clock) -> None:
@@ -135,11 +152,6 @@ def _run(problem: cp.Problem, clock: Clock) -> None:
     raise InputError(f"the solver gave up ({status}); costs or chances may span too many decades")
 
 
-def _largest(rows: Floats) -> Floats:
-    largest = np.abs(rows).max(axis=1)
-    return np.where(largest > 0, largest, 1.0)
-
-
 def _typical(costs: Floats) -> float:
     """A middling size, so that one prohibitive cost does not flatten all the others."""
     sizes = np.sort(np.abs(costs[costs != 0]))
@@ -147,13 +159,11 @@ def _typical(costs: Floats) -> float:
 
 
 def _block_diagonal(blocks: list[Array]) -> sparse.csr_array:
-    """As scipy's block_diag, but several times faster for many small dense blocks."""
+    """As scipy's block_diag, but faster for many small dense blocks. Zeros stay stored."""
     heights, widths = np.array([block.shape for block in blocks]).T
     lengths = np.repeat(widths, heights)
     pointers = np.append(0, np.cumsum(lengths))
     offsets = np.repeat(np.cumsum(widths) - widths, heights) - pointers[:-1]
     columns = np.arange(pointers[-1]) + np.repeat(offsets, lengths)
-    values = np.concatenate([block.ravel() for block in blocks])
-    matrix = sparse.csr_array((values, columns, pointers), shape=(heights.sum(), widths.sum()))
-    matrix.eliminate_zeros()
-    return matrix
+    values = np.concatenate(blocks, axis=None, dtype=np.float64)
+    return sparse.csr_array((values, columns, pointers), shape=(heights.sum(), widths.sum()))
