@@ -170,3 +170,23 @@ def test_truncated_parquet(save, refusal):
     assert "t.parquet: is a Parquet file that is truncated" in refusal(
         save(content[:-5], "t.parquet")
     )
+
+
+def test_intervals_and_periods_read_as_pandas_shows_them(tmp_path):
+    frame = pd.DataFrame({"cut": pd.cut([1, 3, float("nan")], [0, 2.5, float("inf")])})
+    frame["span"] = pd.interval_range(0, 3, closed="left")
+    frame["month"] = pd.PeriodIndex(["2024-01", "2024-02", None], freq="M")
+    frame.astype({"cut": "interval"}).to_parquet(tmp_path / "t.parquet")
+    for table in (frame, tmp_path / "t.parquet"):
+        assert read_table(table, others="keep").frame.fillna("").to_dict("list") == {
+            "cut": ["(0, 2.5]", "(2.5, inf]", ""],
+            "span": ["[0, 1)", "[1, 2)", "[2, 3)"],
+            "month": ["2024-01", "2024-02", ""],
+        }
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["t.csv", "t.jsonl"])
+def test_no_file_is_left_open(save, name):
+    path = save("x,y\n1,2\n" if name == "t.csv" else '{"x": 1, "y": 2}', name)
+    assert read_header(path) == list(read_table(path, others="keep").frame) == ["x", "y"]

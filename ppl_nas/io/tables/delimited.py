@@ -29,7 +29,7 @@ from ppl_nas.io.tables.grid import (
 )
 from ppl_nas.io.tables.guard import unguard_text
 from ppl_nas.io.tables.spec import Column, TableOptions, place_of
-from ppl_nas.io.tables.streams import TextReader, open_bytes
+from ppl_nas.io.tables.streams import TextReader, open_text
 
 BLOCK_CHARACTERS = 2**21
 
@@ -72,8 +72,8 @@ def open_delimited(file: Path, columns: Sequence[Column], options: TableOptions)
 def _first_lines(file: Path, encoding: str | None) -> list[str]:
     lines: list[str] = []
     size = filled = 0
-    with open_bytes(file) as stream:
-        for line in itertools.islice(iter(TextReader(stream, encoding).read, ""), _HEAD_LINES):
+    with open_text(file, encoding) as reader:
+        for line in itertools.islice(iter(reader.read, ""), _HEAD_LINES):
             lines.append(line)
             size += len(line)
             filled += line.strip()[:1] not in ("", "#")
@@ -155,8 +155,7 @@ class _Body:
     header: headers.Row
 
     def blocks(self, positions: Sequence[int]) -> Iterator[Block]:
-        with open_bytes(self.file) as stream:
-            reader = TextReader(stream, self.encoding)
+        with open_text(self.file, self.encoding) as reader:
             for _ in range(self.header.last_line):
                 reader.read()
             first = reader.lines_read + 1

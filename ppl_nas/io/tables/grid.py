@@ -135,7 +135,20 @@ def cells_from_arrow(values: pa.Array | pa.ChunkedArray) -> Cells:
         return Cells(values.cast(pa.float64()))
     if kind in (pa.string(), pa.large_string(), pa.string_view(), pa.null()):
         return Cells(values.cast(pa.string()))
-    return cells_from_objects(values.to_pylist())
+    extension = getattr(kind, "extension_name", None)
+    if extension == "pandas.interval":
+        return Cells(_spelt_intervals(values))
+    # A period is stored as a count of periods since 1970, which would pass for a number.
+    objects = values.to_pandas().tolist() if extension == "pandas.period" else values.to_pylist()
+    return cells_from_objects(objects)
+
+
+def _spelt_intervals(values: pa.Array) -> pa.Array:
+    """Such as ``(0, 2.5]``, as ``pandas.cut`` shows them."""
+    low, high = map(spelt, values.storage.flatten())
+    opening = "[" if values.type.closed in ("left", "both") else "("
+    closing = "]" if values.type.closed in ("right", "both") else ")"
+    return pc.binary_join_element_wise(opening, low, ", ", high, closing, "")
 
 
 def cell_text(value: Any) -> str | None:

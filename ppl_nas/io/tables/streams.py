@@ -5,7 +5,7 @@ import gzip
 import io
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import IO, cast
 
@@ -28,6 +28,12 @@ def open_bytes(file: Path) -> Iterator[IO[bytes]]:
                 yield cast(IO[bytes], unpacked)
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise InputError(f"is a gzip file that is truncated or damaged ({error})") from None
+
+
+@contextmanager
+def open_text(file: Path, encoding: str | None) -> Iterator["TextReader"]:
+    with open_bytes(file) as stream, closing(TextReader(stream, encoding)) as reader:
+        yield reader
 
 
 def count_line_ends(text: str) -> int:
@@ -55,6 +61,9 @@ class TextReader:
         self._text = io.TextIOWrapper(stream, self.encoding, "surrogateescape", newline="")
         self._settled: str | None = None
         self.lines_read = 0
+
+    def close(self) -> None:
+        self._text.close()
 
     def read(self, characters: int = 0) -> str:
         """About so many characters, and the rest of the line; nothing at the end of the file."""

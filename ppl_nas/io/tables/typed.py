@@ -48,6 +48,8 @@ def _cells_from_series(series: pd.Series) -> Cells:
 def _parquet(file: Path) -> Iterator["pa.parquet.ParquetFile"]:
     import pyarrow.parquet as pq
 
+    # Arrow knows pandas' intervals and periods only once pandas has handed it one.
+    pa.array(pd.arrays.IntervalArray.from_breaks([0, 1]))
     with file.open("rb") as stream:
         try:
             yield pq.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
