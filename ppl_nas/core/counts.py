@@ -5,6 +5,7 @@ follows the number of its cells and not the size of its counts.
 """
 
 import math
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -188,11 +189,19 @@ def listed(items: Sequence[object], most: int = 12) -> str:
     return ", ".join(map(str, items[:most])) + (", ..." if len(items) > most else "")
 
 
+_INTERVAL = re.compile(r"[(\[](-?(?:inf|\d+(?:\.\d*)?(?:e[-+]?\d+)?)), ?[^,]+[)\]]")
+
+
 def sorted_states(states: Iterable[Hashable]) -> tuple[Hashable, ...]:
-    """Numbers by size, then the rest as text."""
-    return tuple(
-        sorted(states, key=lambda s: (0, s, "") if isinstance(s, int | float) else (1, 0, str(s)))
-    )
+    """Numbers by size, then intervals such as ``(2, 10]`` by their start, then the rest as text."""
+
+    def rank(state: Hashable) -> tuple[int, float, str]:
+        if isinstance(state, int | float):
+            return 0, state, ""
+        interval = _INTERVAL.fullmatch(text := str(state))
+        return (1, float(interval[1]), text) if interval else (2, 0, text)
+
+    return tuple(sorted(states, key=rank))
 
 
 def bin_codes(columns: Mapping[str, ArrayLike], bins: Mapping[str, int]) -> Codes:

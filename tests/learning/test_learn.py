@@ -105,12 +105,13 @@ def test_a_seed_fixes_the_diagnostics_and_never_the_graph(cli):
         (("--max-parents", "-1"), "max_parents"),
         (("--bootstrap", "-1"), "bootstrap"),
         (("--restarts", "-1"), "restarts"),
+        (("--search", "greedy", "--restarts", "9"), "--restarts does not apply"),
         (("--require", "layer"), "PARENT:CHILD"),
         (("--require", "layer:speed", "--require", "speed:layer"), "cycle"),
         (("--require", "layer:sped"), "did you mean 'speed'"),
         (("--cut", "speed"), "--cut is NAME=BINS"),
         (("--out", "network.xml"), "must end in .bif"),
-        (("--counts-out", TRAFFIC[1]), "it is an input"),
+        (("--counts-out", TRAFFIC[1]), "is named twice"),
         (("--dynamic", "speed"), "without --sequence-column"),
         (("--update", "illustrative", "--search", "exact"), "--search does not apply"),
         (("--binned",), "existing model"),
@@ -120,6 +121,15 @@ def test_bad_options_exit_with_a_message(cli, options, message):
     outcome = cli(*TRAFFIC, *options)
     assert (outcome.code, outcome.out) == (2, "")
     assert message in outcome.err
+
+
+def test_a_candidates_file_gives_its_notice_and_its_name(cli, tmp_path):
+    path = tmp_path / "graphs.toml"
+    path.write_text('notice = "Assumed graphs."\n[candidates]\nnone = []')
+    for command in (TRAFFIC, ("encounters", "refine", "illustrative")):
+        assert "Assumed graphs." in cli(*command, "--candidates", path, "--json").json["notices"]
+    path.write_text('[candidates]\nmine = [["layer", "sped"]]')
+    assert "graphs.toml, candidate 'mine'" in cli(*TRAFFIC, "--candidates", path).err
 
 
 def test_the_demo_ranks_its_candidates():

@@ -233,3 +233,11 @@ def test_a_contradiction_in_a_constraints_file_names_the_file(csv):
     file = csv('required = [["a", "b"]]\nforbidden = [["a", "b"]]\n', "limits.toml")
     with pytest.raises(InputError, match=r"limits\.toml: the edge a -> b is both"):
         read_constraints(file)
+
+
+def test_columns_cut_by_pandas_keep_their_order():
+    values, edges = [1, 5, 5, 150], [0, 2, 10, 100, 1000]
+    frame = pd.DataFrame({"a": pd.cut(values, edges), "b": pd.cut(values, edges, right=False)})
+    counts = read_counts(frame)
+    assert counts.states == {"a": ("(0, 2]", "(2, 10]", "(100, 1000]"), "b": (1, 2, 3, 4)}
+    assert counts.boundaries == {"b": tuple(edges)}

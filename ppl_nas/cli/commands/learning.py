@@ -189,6 +189,8 @@ def learn(
             raise InputError("cannot be written: an updated model stays in MIT's format", out)
     elif out is not None:
         check_network_path(out)
+    if search != "tabu":
+        _refuse(context, ("tabu", "restarts"), f"to --search {search}")
     if counts_out is not None:
         check_table_path(counts_out)
     _keep_inputs([*tables, constraints, candidates], [out, counts_out, report])

@@ -10,8 +10,8 @@
 Files are read in chunks, and a count is never expanded into rows.
 """
 
-from ppl_nas.io.counts.constraints import read_candidates, read_constraints
+from ppl_nas.io.counts.constraints import read_constraints
 from ppl_nas.io.counts.sequences import read_sequences
 from ppl_nas.io.counts.tables import read_counts, write_counts
 
-__all__ = ["read_candidates", "read_constraints", "read_counts", "read_sequences", "write_counts"]
+__all__ = ["read_constraints", "read_counts", "read_sequences", "write_counts"]

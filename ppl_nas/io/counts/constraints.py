@@ -3,6 +3,7 @@
 import pydantic
 
 from ppl_nas.core.constraints import Constraints, Edge, as_edges
+from ppl_nas.core.provenance import Source
 from ppl_nas.io.files import PathLike, reading
 from ppl_nas.io.toml import Document, read_toml
 
@@ -31,8 +32,8 @@ def read_constraints(path: PathLike) -> Constraints:
         )
 
 
-def read_candidates(path: PathLike) -> dict[str, tuple[Edge, ...]]:
+def read_candidates(path: PathLike) -> tuple[dict[str, tuple[Edge, ...]], Source]:
     """Read a table ``[candidates]`` whose entries are ``name = [["parent", "child"], ...]``."""
-    document, _ = read_toml(path, _CandidatesFile)
+    document, source = read_toml(path, _CandidatesFile)
     with reading(path):
-        return {name: as_edges(edges) for name, edges in document.candidates.items()}
+        return {name: as_edges(edges) for name, edges in document.candidates.items()}, source

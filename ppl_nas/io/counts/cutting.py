@@ -88,8 +88,12 @@ def parse_intervals(labels: Iterable[Hashable]) -> tuple[Edges, dict[Hashable, i
             return None
         spans[label] = float(found[1]), float(found[2])
     lows, highs = (set(ends) for ends in zip(*spans.values(), strict=True))
-    # Files that share their cut points may still differ in their outer boundaries.
-    cuts = sorted((lows & highs) or lows - {min(lows)})
+    if all(below[1] <= above[0] for below, above in pairwise(sorted(set(spans.values())))):
+        # A gap is a bin in which no value fell.
+        cuts = sorted(lows | highs)[1:-1]
+    else:
+        # Files that share their cut points may still differ in their outer boundaries.
+        cuts = sorted((lows & highs) or lows - {min(lows)})
     edges = (min(lows), *cuts, max(highs))
     bins = {label: sum(cut <= low for cut in cuts) for label, (low, _) in spans.items()}
     for label, (low, high) in spans.items():

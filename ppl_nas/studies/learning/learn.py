@@ -1,6 +1,5 @@
 """From counts to a fitted network."""
 
-import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -30,7 +29,7 @@ from ppl_nas.io.counts import read_counts
 from ppl_nas.io.counts.cutting import interval_labels
 from ppl_nas.io.counts.rows import Tables
 from ppl_nas.io.encounters import write_encounter_model
-from ppl_nas.io.files import PathLike, check_writable, source_of
+from ppl_nas.io.files import PathLike, check_writable
 from ppl_nas.models.encounters import EncounterModel, Variable
 from ppl_nas.studies.learning.networks import (
     Candidate,
@@ -188,7 +187,7 @@ def learn_network(
     if sequences:
         tables.append((sequences.transition, tuple(map(next_name, sequences.dynamic))))
     limits._check_names(tables[-1][0].names)
-    graphs = as_graphs(candidates, tables[-1][0].names)
+    graphs, graphs_source = as_graphs(candidates, tables[-1][0].names)
     seed = resolve_seed(seed) if bootstrap or convergence or seed is not None else None
     networks = []
     doubts = list(dict.fromkeys(text for counts, _ in tables for text in counts.warnings))
@@ -217,10 +216,7 @@ def learn_network(
             warn(doubts[-1])
     settings = {"search": search, "score": score, "alpha": alpha, **constraint_settings(limits)}
     settings |= {"tabu": tabu, "restarts": restarts, "bootstrap": bootstrap, **first._reading}
-    files = [
-        limits.source,
-        source_of(candidates) if isinstance(candidates, str | os.PathLike) else None,
-    ]
+    files = [limits.source, graphs_source]
     sources = [*(source for counts, _ in tables for source in counts.sources), *filter(None, files)]
     return LearningResult(
         provenance=Provenance(tuple(dict.fromkeys(sources)), seed, settings),

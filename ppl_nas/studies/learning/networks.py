@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 
 from ppl_nas.core.constraints import Constraints, Edge, as_edges
 from ppl_nas.core.errors import InputError, unknown
+from ppl_nas.core.provenance import Source
 from ppl_nas.inference.structure import ConvergencePoint, EdgeConfidence, Structure
-from ppl_nas.io.counts import read_candidates, read_constraints
-from ppl_nas.io.files import PathLike
+from ppl_nas.io.counts.constraints import read_candidates, read_constraints
+from ppl_nas.io.files import PathLike, reading
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -107,15 +108,19 @@ def constraint_settings(constraints: Constraints) -> dict[str, object]:
     return {key: value for key, value in vars(constraints).items() if key != "source"}
 
 
-def as_graphs(given: Graphs | PathLike | None, names: Sequence[str]) -> dict[str, tuple[Edge, ...]]:
-    """The user's candidates, or those of a file, with their variables checked."""
-    if not isinstance(given, Mapping):
-        given = {} if given is None else read_candidates(given)
-    graphs = {str(title): as_edges(edges) for title, edges in given.items()}
+def as_graphs(
+    given: Graphs | PathLike | None, names: Sequence[str]
+) -> tuple[dict[str, tuple[Edge, ...]], Source | None]:
+    """The user's candidates, or those of a file and its source, with their variables checked."""
+    if given is not None and not isinstance(given, Mapping):
+        graphs, source = read_candidates(given)
+        with reading(given):
+            return as_graphs(graphs, names)[0], source
+    graphs = {str(title): as_edges(edges) for title, edges in (given or {}).items()}
     for title, edges in graphs.items():
         for name in (name for edge in edges for name in edge if name not in names):
             raise InputError(unknown("variable", name, names).cause, place=f"candidate {title!r}")
-    return graphs
+    return graphs, None
 
 
 def rivals(

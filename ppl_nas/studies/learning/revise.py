@@ -131,7 +131,7 @@ def refine_encounter_model(
     limits = as_constraints(constraints, max_parents)
     nodes = [*model.names, *(family.variable for family in model.transition)]
     limits._check_names(nodes)
-    graphs = as_graphs(candidates, nodes)
+    graphs, graphs_source = as_graphs(candidates, nodes)
     networks, changes, doubts = {}, {}, []
     for part, families in _parts(model).items():
         stored = StoredTables(families, model.names)
@@ -150,7 +150,7 @@ def refine_encounter_model(
             )
             warn(doubts[-1])
     settings = {"score": score, "alpha": alpha, **constraint_settings(limits)}
-    sources = tuple(filter(None, [model.source, limits.source]))
+    sources = tuple(filter(None, [model.source, limits.source, graphs_source]))
     return _result(model, networks, changes, Provenance(sources, None, settings), doubts)
 
 
