@@ -9,6 +9,7 @@ from ppl_nas.core.errors import InputError, unknown
 from ppl_nas.core.provenance import Source
 from ppl_nas.core.quantities import require_amount, require_distinct, require_share
 from ppl_nas.models.faulttree import CommonCause, FaultTree, Gate, all_of, any_of
+from ppl_nas.models.faulttree.gates import inputs_first
 
 Operation = Literal["arrivals", "departures"]
 OPERATIONS: tuple[Operation, ...] = ("arrivals", "departures")
@@ -108,8 +109,14 @@ class Airport:
             if item.weather is not None:
                 _require_known("weather category", list(item.weather), self.weather, place)
                 _require_whole(item.weather, f"{place}, weather")
+        # A misspelt name would add a piece that nothing needs, and the upgrade would gain nothing.
+        needed = {name for x in self.upgrades for name in self.upgraded(x.name)._needed()}
         for upgrade in self.upgrades:
-            self.upgraded(upgrade.name)
+            for name in (*upgrade.equipment, *upgrade.gates):
+                if name not in defined and name not in needed:
+                    cause = unknown("equipment or gate", name, defined).cause
+                    place = f"upgrade {upgrade.name!r}"
+                    raise InputError(f"adds what no runway or gate needs: {cause}", place=place)
 
     def __repr__(self) -> str:
         sizes = f"{len(self.runways)} runways, {len(self.configurations)} configurations"
@@ -187,6 +194,14 @@ class Airport:
         except InputError as error:
             place = ", ".join(filter(None, (f"upgrade {name!r}", error.place)))
             raise InputError(error.cause, place=place) from None
+
+    def _needed(self) -> set[str]:
+        """The names that some runway or gate refers to."""
+        order = inputs_first(self.gates, {*self.equipment, *self.house_events}, self.gates)
+        gates = [*self.gates.values(), *(item for item in order if isinstance(item, Gate))]
+        tables = [getattr(runway, operation) for runway in self.runways for operation in OPERATIONS]
+        lists = [*(gate.inputs for gate in gates), *(x for table in tables for x in table.values())]
+        return {name for names in lists for name in names if isinstance(name, str)}
 
     def _tree(self, top: str, gate: Gate) -> FaultTree:
         return FaultTree(

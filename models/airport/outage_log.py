@@ -70,6 +70,7 @@ class OutageLog:
     def _check_entries(self) -> None:
         _, first, piece = np.unique(self.equipment, return_index=True, return_inverse=True)
         codes = "cause code {cause_code:g} is neither scheduled (60-69) nor unscheduled (80-89)"
+        respelt = "differs from an earlier entry's only in case or spacing; spell them alike"
         for column, faulty, cause in (
             ("start", np.isnat(self.start), "the time is missing"),
             ("end", np.isnat(self.end), "the time is missing"),
@@ -80,6 +81,8 @@ class OutageLog:
                 ~np.isin(self.interrupt, INTERRUPT_CONDITIONS),
                 "the interrupt condition is FL, RS or RE, not {interrupt!r}",
             ),
+            ("equipment", _respelt(self.equipment), "{equipment!r} " + respelt),
+            ("equipment_type", _respelt(self.equipment_type), "{equipment_type!r} " + respelt),
             (
                 "equipment_type",
                 self.equipment_type != self.equipment_type[first][piece],
@@ -92,6 +95,14 @@ class OutageLog:
                 error = EntryError(cause.format(**entry), place=f"entry {index + 1}")
                 error.index, error.column = index, column
                 raise error
+
+
+def _respelt(names: Array) -> Bools:
+    """Where a name is another spelling of an earlier one, which would split its failures in two."""
+    first: dict[str, str] = {}
+    spellings = dict.fromkeys(names.tolist())
+    later = [x for x in spellings if first.setdefault("".join(x.casefold().split()), x) != x]
+    return np.isin(names, later)
 
 
 def merged(start_h: Floats, end_h: Floats) -> Array:

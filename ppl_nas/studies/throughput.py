@@ -17,13 +17,22 @@ from ppl_nas.core.estimates import Estimate
 from ppl_nas.core.provenance import Provenance
 from ppl_nas.core.quantities import require_distinct
 from ppl_nas.inference.censored import fit_censored
-from ppl_nas.io.tables import Column, TableInput, TableOptions, header_key, read_header, read_table
+from ppl_nas.io.tables import (
+    Column,
+    TableInput,
+    TableOptions,
+    header_key,
+    iter_table,
+    read_header,
+    read_table,
+)
 from ppl_nas.studies.columns import in_columns
 from ppl_nas.studies.result import Result
 
 __all__ = ["ThroughputResult", "fit_throughput"]
 
 _LABELS = ("time", "timestamp", "date", "day", "period", "interval", "id")
+_FLAG_WORDS = ("true", "false", "yes", "no", "y", "n")
 _MOST_LEVELS, _FEW_GROUPS = 100, 30
 
 
@@ -78,7 +87,7 @@ def fit_throughput(
 ) -> ThroughputResult:
     """Regress capacity on the columns of a table that also has ``throughput`` and ``demand``.
 
-    ``terms`` are numeric columns; by default, all that are not labels such as ``time`` or ``day``.
+    ``terms`` are numbers or flags; by default, all columns but labels such as ``time`` or ``day``.
     ``factors`` are columns of categories, each compared with its most common one. ``group`` names a
     column, such as the day, within which errors may be correlated.
     """
@@ -96,8 +105,11 @@ def fit_throughput(
         keys = [header_key(name) for name in headers]
         response = next((x for x in columns[0].spellings if x in keys), None)
         terms = [name for name in headers if header_key(name) != response]
-    columns += [Column(name) for name in terms]
-    require_distinct("column", (header_key(column.name) for column in columns))
+    for name in terms:
+        if header_key(name) in {header_key(column.name) for column in columns}:
+            raise InputError(f"the column {name!r} has another role, so it cannot be a term too")
+    require_distinct("column", map(header_key, [*(column.name for column in columns), *terms]))
+    columns += _term_columns(table, columns, terms, options)
     rows = read_table(table, columns, options=options)
     frame = rows.frame
     design: dict[str, Array] = {name: frame[name].to_numpy() for name in terms}
@@ -133,3 +145,14 @@ def fit_throughput(
     return ThroughputResult(
         provenance=Provenance((rows.source,), None, settings), warnings=tuple(doubts), **vars(fit)
     )
+
+
+def _term_columns(
+    table: TableInput, others: Sequence[Column], terms: Sequence[str], options: TableOptions | None
+) -> list[Column]:
+    """A term is a number, or a flag if its first cell is a word such as ``true`` or ``no``."""
+    as_text = [*others, *(Column(name, "text") for name in terms)]
+    top = next(iter_table(table, as_text, options=options, chunk_rows=1), None)
+    first = {} if top is None or top.frame.empty else top.frame.iloc[0].to_dict()
+    flags = {name for name in terms if first.get(name, "").lower() in _FLAG_WORDS}
+    return [Column(name, "boolean" if name in flags else "number") for name in terms]

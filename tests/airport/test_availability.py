@@ -147,3 +147,11 @@ def test_upgrades_add_up():
 def test_bad_airports_are_named(old, new, message, written, refusal):
     path = written("bad.toml", NEWARK.read_text().replace(old, new))
     assert message in refusal("availability", path)
+
+
+def test_an_upgrade_of_misspelt_equipment_is_refused():
+    with pytest.raises(InputError, match=r"upgrade 'ups': adds what no .* mean 'power'"):
+        two_runways(upgrades=[Upgrade("ups", equipment={"powr": 0.001})])
+    spare = Upgrade("spare", equipment={"battery": 0.1, "mains": 0.05})
+    wired = Upgrade("wired", includes=["spare"], gates={"power": all_of("battery", "mains")})
+    assert two_runways(upgrades=[spare, wired]).upgraded("wired").equipment["battery"] == 0.1

@@ -136,3 +136,8 @@ main(['faulttree', {str(fixture_path("standby_power.xml"))!r}, '--cut-sets', '--
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert output.stdout.endswith("set()\n")
+
+
+def test_a_number_of_cut_sets_to_list_asks_for_them(cli):
+    found = cli("faulttree", fixture_path("cat3_approach.toml"), "--list", 2, "--json").json
+    assert len(found["cut_sets"]) == 2

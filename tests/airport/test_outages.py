@@ -128,3 +128,8 @@ def test_draws_are_dirichlet_and_keep_impossible_moves_impossible():
     draws = estimate.sample(2000, seed=1)["transitions"]
     assert stats.kstest(draws[:, 0, 0, 1], stats.beta(3, 8).cdf).pvalue > 0.001
     assert not draws[:, 1, 0, 0].any()
+
+
+def test_a_name_spelt_two_ways_is_refused(written, refusal):
+    error = refusal("outages", written("log.csv", LOG.replace("VOR,82", "Vor,82")), *OCTOBER)
+    assert "line 5, column 'equipment': 'Vor' differs" in error

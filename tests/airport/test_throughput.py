@@ -92,3 +92,15 @@ def test_the_command_recovers_the_example(cli):
     for row in found["coefficients"]:
         assert abs(row["estimate"] - truth[row["term"]]) < 3 * row["estimate_se"]
     assert "Simulated" in found["notices"][0]
+
+
+@pytest.mark.parametrize("words", [(False, True), ("no", "Yes")])
+def test_a_flag_is_a_term(words, tmp_path):
+    terms, throughput, demand, _ = simulated(1)
+    frame = pd.DataFrame({"throughput": throughput, "demand": demand, **terms})
+    flagged = frame.assign(outage=np.take(words, frame["outage"].astype(int)))
+    flagged.to_csv(tmp_path / "flags.csv", index=False)
+    for table in (flagged, tmp_path / "flags.csv"):
+        assert figures(fit_throughput(table)) == pytest.approx(figures(fit_throughput(frame)))
+    with pytest.raises(InputError, match="'Demand' has another role"):
+        fit_throughput(frame, terms=["Demand"])

@@ -16,7 +16,9 @@ def faulttree(
     cut_sets: Annotated[
         bool, typer.Option("--cut-sets", help="Count the minimal cut sets; list the likeliest.")
     ] = False,
-    listed: Annotated[int, typer.Option("--list", min=0, help="How many cut sets to list.")] = 20,
+    listed: Annotated[
+        int | None, typer.Option("--list", min=0, help="List so many cut sets, in place of 20.")
+    ] = None,
     importance: Annotated[
         bool, typer.Option("--importance", help="Rank the events by four importance measures.")
     ] = False,
@@ -36,9 +38,9 @@ def faulttree(
 
     result = analyse_fault_tree(
         file,
-        cut_sets=cut_sets,
+        cut_sets=cut_sets or listed is not None,
         importance=importance or report is not None,
-        listed=listed,
+        listed=20 if listed is None else listed,
         top=top,
         mission_time_h=mission_time,
         node_limit=node_limit,
