@@ -18,6 +18,7 @@ class Control:
     """``options`` are pairs of value and label, and may follow an earlier control.
 
     It starts at ``default``, or else at its first option; a ``history`` slider starts at its last.
+    When its options change it keeps its value if it can, unless it ``resets``.
     """
 
     name: str
@@ -25,6 +26,7 @@ class Control:
     options: Sequence[tuple[str, str]] | Pick = ()
     kind: Literal["tabs", "buttons", "select", "slider", "history", "number"] = "buttons"
     default: str | float | None = None
+    resets: bool = False
 
     def settle(self, given: object, state: State) -> str | float:
         """The control's value, once the earlier controls have theirs."""

@@ -41,7 +41,8 @@ def render(page: Page, result: Result, choices: Mapping[str, object]) -> str:
 
     state, pack = page.settle(choices), Pack()
     controls = [
-        {"name": it.name, "kind": it.kind, "options": it.options} for it in page.controls.values()
+        {"name": it.name, "kind": it.kind, "options": it.options, "resets": it.resets}
+        for it in page.controls.values()
     ]
     return template("page.html").render(
         page=page,

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from ppl_nas.core.estimates import Estimate
+from ppl_nas.core.estimates import Estimate, Probability
 from ppl_nas.report.blocks import Cell, Download, Tile
 from ppl_nas.studies.result import Result
 
@@ -41,8 +41,8 @@ def span(ends: Sequence[float] | None, digits: int = 4) -> str:
     return MISSING if ends is None else " to ".join(number(end, digits) for end in ends)
 
 
-def counted(count: float, noun: str, plural: str | None = None) -> str:
-    return f"{count:,.0f} {noun if count == 1 else plural or noun + 's'}"
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun if count == 1 else noun + 's'}"
 
 
 def with_unit(name: str, unit: str) -> str:
@@ -61,6 +61,15 @@ def cell(value: float | None, digits: int = 4) -> Cell:
 
 
 def estimate_cell(estimate: Estimate) -> Cell:
+    """The value ± its standard error; a probability never seen to vary gets its 95% bound."""
+    if isinstance(estimate, Probability) and estimate.value in (0, 1):
+        low, high = estimate.interval()
+        bound = (
+            f"over {math.floor(low * 1e4) / 1e4:g}"
+            if estimate.value
+            else f"under {number(high, 2)}"
+        )
+        return Cell(f"{estimate.value:g} ({bound})", estimate.value)
     return Cell(str(estimate), estimate.value)
 
 

@@ -30,7 +30,9 @@ def demo(tmp_path_factory):
     from ppl_nas.report import run_demo
 
     folder, heard = tmp_path_factory.mktemp("demo"), []
-    results = run_demo(folder, seed=1, on_page=lambda *entry: heard.append(entry))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ResultWarning)
+        results = run_demo(folder, seed=1, on_page=lambda *entry: heard.append(entry))
     return SimpleNamespace(folder=folder, results=results, heard=heard)
 
 

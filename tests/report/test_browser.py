@@ -97,6 +97,7 @@ def test_from_the_system_to_a_component_and_its_views(valves):
     failed = result.most_urgent
     tab.choose("component", failed.name)
     assert tab.tile("Age")[0] == f"{failed.times[-1]:g} cycles"
+    assert "Bottom leak" in tab.chart("damage").locator(".ytitle").text_content()
     tab.press("view", "α-λ")
     passes = failed.scores.times[failed.scores.alpha_lambda].tolist()
     assert tab.traces("alpha_lambda")["Passes"]["x"] == passes
@@ -168,9 +169,9 @@ def test_the_airspace_drills_down_to_a_pair_and_its_map_moves(demo, visit):
     tab.enter("time", 30)
     drawn = tab.traces("map")
     assert drawn["Aircraft"]["y"] == pytest.approx(result.aircraft.lat[30], abs=1e-3)
-    (outline,) = result.plot("map", time=300).select_traces({"name": "95% of positions"})
+    (outline,) = result.plot("map", time=300).select_traces({"name": "95% region"})
     for axis in "xy":
-        in_page = np.array(drawn["95% of positions"][axis], dtype=float)
+        in_page = np.array(drawn["95% region"][axis], dtype=float)
         np.testing.assert_allclose(in_page, outline[axis], atol=1e-3)
     tab.enter("time", 58)
     tab.page.get_by_role("button", name="Play").click()

@@ -13,6 +13,7 @@
   const controls = follow(setup.controls).map(follow).map((control) => ({
     name: resolve(control.name),
     kind: control.kind,
+    resets: control.resets,
     options: control.options,
     element: all("[data-control]").find((it) => it.dataset.control === resolve(control.name)),
   }));
@@ -55,8 +56,7 @@
     const options = resolve(control.options);
     const keys = options.map(([key]) => key);
     const changed = control.shown !== JSON.stringify(options);
-    // Another component's history opens at its latest prediction.
-    const rewound = kind === "history" && changed && control.shown && !(name in asked);
+    const rewound = control.resets && changed && control.shown && !(name in asked);
     if (rewound || !keys.includes(state[name])) state[name] = keys.at(kind === "history" ? -1 : 0);
     Object.assign(control, { keys, shown: JSON.stringify(options) });
     const index = keys.indexOf(state[name]);
@@ -90,7 +90,7 @@
     if (chart.clientWidth < 480 && layout.showlegend !== false && !layout.margin) {
       layout.height = Math.min(layout.height, layout.yaxis?.fixedrange ? Infinity : 380) + 12 * entries;
     }
-    if (chart.clientWidth < 480 && layout.yaxis?.ticktext) layout.xaxis.nticks = 3;
+    if (chart.clientWidth < 480 && layout.yaxis?.ticktext) Object.assign(layout.xaxis, { nticks: 4, tickangle: -35 });
     chart.style.height = `${layout.height}px`;
     // Dragging scrolls the page on a touch screen; the chart's own buttons still zoom.
     if (matchMedia("(pointer: coarse)").matches) layout.dragmode = false;

@@ -109,8 +109,8 @@ def airspace_page(result: AirspacePrediction) -> Page:
     )
     minima = result.scenario.minima
     return Page(
-        "Airspace prediction",
-        f"{counted(len(result.scenario.flights), 'aircraft', 'aircraft')} over the next "
+        f"Airspace prediction: {len(result.scenario.flights):,} aircraft",
+        "What may go wrong in the next "
         f"{number(times[-1])} s, in {counted(result.n, 'sample')}. A conflict is being within "
         f"{number(minima.horizontal_nm)} NM and {number(minima.vertical_ft)} ft at once."
         + (f" What if: {'; '.join(map(str, result.what_if.changes))}." if result.what_if else ""),
@@ -226,11 +226,13 @@ def _first_times(outlook: Outlook, risk: Risk, kinds: Sequence[str]) -> Json:
 
 def _first_words(risk: Risk) -> str:
     if not risk.probability.value:
-        return f"Probability {risk.probability}."
+        return f"No sample saw it: probability {estimate_cell(risk.probability).text}."
     early, median, late = map(risk.quantile, (0.05, 0.5, 0.95))
     return (
-        f"Probability {risk.probability}. If it happens, the median first time is {median:,.0f} s "
-        f"(90%: {early:,.0f} to {late:,.0f} s). A bar before zero is what holds already."
+        f"Probability {estimate_cell(risk.probability).text}. If it happens, the median first time "
+        f"is {median:,.0f} s (90%: {early:,.0f} to {late:,.0f} s)."
+        + " The bar before zero is what holds already."
+        * bool(risk.p_first[0])
     )
 
 
@@ -267,7 +269,7 @@ def _drill_down(result: AirspacePrediction, kinds: Sequence[str], cases: Cases) 
         rows.append(
             [
                 *_risk_cells(risk, cases),
-                Cell(str(p), p.value, p.value),
+                Cell(estimate_cell(p).text, p.value, p.value),
                 Cell(percent(risk.p_at[0], 1), risk.p_at[0]),
                 Cell(f"{median:,.0f}" if seen else MISSING, median),
                 Cell(span((round(early), round(late))) if seen else MISSING, early),
@@ -281,7 +283,7 @@ def _drill_down(result: AirspacePrediction, kinds: Sequence[str], cases: Cases) 
         "Median first time (s)",
         "90% of first times (s)",
     )
-    caption = "Probabilities are within the horizon, ± one standard error."
+    caption = "Probabilities are within the horizon, ± one standard error or with a 95% bound."
     caption += first_of(len(risks) - len(kinds), len(result.details), "cases, the likeliest")
     export = download(result.to_pandas(), "risks", result)
     return Table("Every risk, as it stands", header, rows, caption, export)

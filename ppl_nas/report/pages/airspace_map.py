@@ -140,7 +140,7 @@ class AirspaceMap:
         outline = self._sheet.ellipses(
             at.lat[k, shown], at.lon[k, shown], north, east, at.correlation[k, shown]
         )
-        return _area("95% of positions", BLUE, "solid") | outline
+        return _area("95% region", BLUE, "solid") | outline
 
     def _links(self, outlook: Outlook, k: int) -> Json:
         # A large airspace keeps its positions at fewer times than its risks.

@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 WORST_DRAWN, TYPICAL_DRAWN = 6, 4
-FEWEST_NMACS = 20
+FEWEST_NMACS, FEWEST_EFFECTIVE = 20, 500
 
 
 def model_page(result: ModelInfo) -> Page:
@@ -105,7 +105,7 @@ def sample_page(result: Encounters) -> Page:
         "Weights": _weights(sample, result.n),
         "Network": [model_graphs(result.model)],
     }
-    summary = f"{counted(result.n, 'draw')} from an encounter model."
+    summary = f"{counted(result.n, 'draw')} from an encounter model." + _conditions(result)
     return Page("Sampled encounters", summary, [Tiles(tiles), *_tabbed(tabs)])
 
 
@@ -142,9 +142,17 @@ def risk_page(result: Risk) -> Page:
     return Page(
         f"Collision risk with {settings['logic']}" if result.equipped else "Collision risk",
         "The chance that an encounter becomes a near mid-air collision (NMAC): within 500 ft "
-        "horizontally and 100 ft vertically.",
+        "horizontally and 100 ft vertically." + _conditions(result),
         [Tiles(tiles), *_tabbed(tabs)],
     )
+
+
+def _conditions(result: Encounters | Risk) -> str:
+    given = result.provenance.settings.get("given")
+    if not isinstance(given, Mapping):
+        return ""
+    terms = ", ".join(f"{name} = {bins}" for name, bins in given.items())
+    return f" Every figure is conditional on {terms} (bins)."
 
 
 def _tabbed(tabs: Mapping[str, list[Block]]) -> list[Block]:
@@ -290,7 +298,10 @@ def _features(sample: WeightedSample, model: EncounterModel | None, n: int) -> l
         feature_chart(v, {name: summaries.bin_shares(sample, v, it) for name, it in series.items()})
         for v in summaries.feature_variables(sample, model)
     ]
-    words = _basis(sample, n) + f" {nmacs:,} of them are unequipped NMACs." * (len(series) > 1)
+    words = _basis(sample, n)
+    if sample.effective_size < FEWEST_EFFECTIVE:
+        words += " That is few: the shapes are rough, and may miss whole regions."
+    words += f" {nmacs:,} of the draws are unequipped NMACs." * (len(series) > 1)
     blocks: list[Block] = [Text(words), feature_grid(charts)]
     if {"hmd", "vmd"} <= set(sample.values):
         hmd, vmd, shares = summaries.miss_density(sample)

@@ -88,7 +88,7 @@ def feature_chart(variable: Variable, shares: Mapping[str, ArrayLike], caption: 
     traces = [
         bars(at, values, series, k, **hover) for k, (series, values) in enumerate(shares.items())
     ]
-    y = axis("Share (%)", tickformat="~%", rangemode="tozero")
+    y = axis("Share (%)", tickformat="~%", rangemode="tozero", nticks=5)
     drawing = figure(traces, x, y, height=220, showlegend=len(traces) > 1, bargap=0.12)
     return Chart(f"feature_{name}", title, drawing, caption)
 

@@ -51,7 +51,7 @@ def component_blocks(
             (key, f"{number(float(key), 10)} {result.time_unit}".strip()) for key in view.stops
         ]
     )
-    controls = [choice, Control("time", "As seen at", times, "history")]
+    controls = [choice, Control("time", "As seen at", times, "history", resets=True)]
     if result.mission_length is not None:
         units = [("time", spaced(result.time_unit or "time")), ("missions", "Missions")]
         controls.append(Control("unit", "Charts in", units))
@@ -276,7 +276,14 @@ def _damage_panel(first: ComponentPrognosis, each: Each) -> list[Block]:
     ]
     return [
         Controls(
-            [Control("mode", "Damage mode, with the latest share of its limit", each(options))]
+            [
+                Control(
+                    "mode",
+                    "Damage mode, with the latest share of its limit",
+                    each(options),
+                    resets=True,
+                )
+            ]
         ),
         Section("", pair, layout="pair"),
     ]

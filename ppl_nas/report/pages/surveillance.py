@@ -163,7 +163,7 @@ def validation_page(result: ValidationResult) -> Page:
     series = {"Found": [it.distance for it in compared.values()]}
     if not all(math.isnan(it.chance_distance) for it in compared.values()):
         series["Expected by chance"] = [it.chance_distance for it in compared.values()]
-    distances = ranked_bars(list(compared), series, "Total variation distance (0 to 1)")
+    distances = ranked_bars(list(compared), series, "Total variation (0 to 1)")
     rows: Rows = [
         [name, cell(it.distance, 3), cell(it.chance_distance, 3), cell(it.p_value, 2)]
         for name, it in compared.items()
