@@ -47,8 +47,8 @@ def gauge(seed):
 if __name__ == "__main__":
     fleet = {
         "Chilldown valve": strokes(40, 2, bottom_leak=5.88e-7),
-        "Transfer valve": strokes(14, 3, friction=60.0),
-        "Vent valve": strokes(12, 4, friction=28.0),
+        "Transfer valve": strokes(9, 3, friction=90.0),
+        "Vent valve": strokes(10, 4, friction=50.0),
     }
     together = pd.concat(fleet, names=["component"]).reset_index(level="component")
     for name, frame, notice in (

@@ -95,7 +95,7 @@ def test_samples_are_grouped_by_cycle_and_padded(valve):
 
 def test_a_fleet_is_split_by_name(valve):
     fleet = read_fleet(fixture_path("valve_fleet.csv"), valve)
-    assert len(fleet["Transfer valve"]) == 14 and isinstance(fleet["Vent valve"], Readings)
+    assert len(fleet["Transfer valve"]) == 9 and isinstance(fleet["Vent valve"], Readings)
     with pytest.raises(InputError, match="holds 3 components"):
         read_readings(fixture_path("valve_fleet.csv"), valve)
 

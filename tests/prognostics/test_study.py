@@ -165,7 +165,7 @@ def test_the_demo_holds_all_that_a_page_draws():
     failed, worn = result.components["Chilldown valve"], result.components["Transfer valve"]
     assert result.most_urgent is failed and failed.scores.alpha_lambda[-5:].all()
     assert worn.scores is None and worn.dominant_mode == "friction"
-    assert worn.modes["friction"].rate.p50[-1] == pytest.approx(60, rel=0.1)
+    assert worn.modes["friction"].rate.p50[-1] == pytest.approx(90, rel=0.1)
     assert sum(mode.dominance for mode in worn.modes.values()) == pytest.approx(1)
     assert (
         not failed.predictions["average"][0].converged

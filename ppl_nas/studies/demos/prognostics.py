@@ -9,5 +9,5 @@ def run(seed: int) -> dict[str, Result]:
     """A prognosis after every cycle of each valve, where a fuelling takes two cycles."""
     fleet = fixture_path("valve_fleet.csv")
     return {
-        "valves": prognose("valve", fleet, particles=384, horizon=50, mission_length=2, seed=seed)
+        "valves": prognose("valve", fleet, particles=320, horizon=36, mission_length=2, seed=seed)
     }
