@@ -48,11 +48,12 @@ def detection(title, trip, recording, target=None):
         report(f"{name[:3]} error, mean", error.mean(), "ft")
         report(f"{name[:3]} error, root mean square", np.sqrt((error**2).mean()), "ft")
         report(f"{name[:3]} error, 95th percentile of its size", error.abs().quantile(0.95), "ft")
+    lowest = {"true": found["vmd_ft"] < 100, "measured": found["bin_vmd_found"] == 1}
     for label, suffix in (("true", ""), ("measured", "_found")):
         report(
             f"{label} hmd under 500 ft, of those found", (found[f"hmd_nm{suffix}"] < 0.08229).mean()
         )
-        report(f"{label} vmd under 100 ft, of those found", (found[f"vmd_ft{suffix}"] < 100).mean())
+        report(f"{label} vmd under 100 ft, of those found", lowest[label].mean())
     return both["passes"].to_numpy()
 
 

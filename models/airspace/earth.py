@@ -1,4 +1,8 @@
-"""The sphere. Positions are compared as unit vectors, so the date line is nowhere special."""
+"""The sphere. Positions are compared as unit vectors, so the date line is nowhere special.
+
+Prediction flies on a sphere, where a great circle has a closed form. Measured tracks lie on the
+ellipsoid of ``models.tracks.earth``, so the two kinds of vector must not be mixed.
+"""
 
 import math
 
@@ -6,6 +10,7 @@ import numpy as np
 
 from ppl_nas.core.arrays import Array, Floats
 from ppl_nas.core.units import EARTH_RADIUS_M, M_PER_NM
+from ppl_nas.models.tracks.earth import axes_at
 
 EARTH_RADIUS_NM = EARTH_RADIUS_M / M_PER_NM
 
@@ -33,6 +38,4 @@ def lat_lon(vectors: Floats) -> tuple[Floats, Floats]:
 
 def local_axes(vectors: Floats) -> Floats:
     """North, east and up at each position, as the rows of a matrix."""
-    lat, lon = lat_lon(vectors)
-    rows = unit_vectors(lat + 90, lon), unit_vectors(0 * lat, lon + 90), unit_vectors(lat, lon)
-    return np.stack(rows, axis=-2)
+    return axes_at(*lat_lon(vectors))

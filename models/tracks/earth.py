@@ -37,8 +37,12 @@ def to_lat_lon(points: Floats) -> tuple[Floats, Floats]:
 
 
 def local_axes(points: Floats) -> Floats:
-    """Unit vectors north, east and up at each point: shape (..., 3 directions, 3)."""
-    phi, lam = map(np.radians, to_lat_lon(points))
+    return axes_at(*to_lat_lon(points))
+
+
+def axes_at(lat: Floats, lon: Floats) -> Floats:
+    """Unit vectors north, east and up, on sphere or ellipsoid: shape (..., 3 directions, 3)."""
+    phi, lam = np.radians(lat), np.radians(lon)
     sin_phi, cos_phi, sin_lam, cos_lam = np.sin(phi), np.cos(phi), np.sin(lam), np.cos(lam)
     north = np.stack([-sin_phi * cos_lam, -sin_phi * sin_lam, cos_phi], axis=-1)
     east = np.stack([-sin_lam, cos_lam, np.zeros_like(lam)], axis=-1)

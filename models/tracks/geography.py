@@ -45,7 +45,8 @@ class Volume:
         rings = tuple(np.asarray(ring, dtype=np.float64) for ring in self.rings)
         object.__setattr__(self, "rings", rings)
         if not rings or any(
-            ring.ndim != 2 or ring.shape[1] != 2 or len(ring) < 3 for ring in rings
+            ring.ndim != 2 or ring.shape[1] != 2 or len(np.unique(ring, axis=0)) < 3
+            for ring in rings
         ):
             raise InputError("an outline needs at least three (longitude, latitude) corners")
         for ring in rings:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ppl_nas.core.arrays import Array, Bools, Ints
+from ppl_nas.core.arrays import Array, Bools, Floats, Ints
 from ppl_nas.core.counts import CountTable
 from ppl_nas.core.counts_sequences import SequenceCounts, SubBinMoves
 from ppl_nas.core.errors import InputError, unknown
@@ -26,6 +26,8 @@ from ppl_nas.surveillance.tracks import Tracks
 # Neighbouring seconds are nearly one observation. Counting each would pass for more evidence.
 INITIAL_SPACING_S = 20
 HELD_OUT_ONE_IN = 5
+# Far less than any altimeter resolves, and far more than rounding error.
+TIE_FT = 0.01
 
 _COLUMNS = {"beta": "approach_angle_deg", "hmd": "hmd_nm", "vmd": "vmd_ft"} | {
     f"{name}_{k}": column.format(k)
@@ -156,6 +158,7 @@ class Binning:
             "chi": 1 + table["bearing_deg"].between(90, 270, inclusive="left"),
             "C_1": 2 - table["vfr_1"],
             "C_2": 2 - table["vfr_2"],
+            "vmd": _untied_vmd_ft(table),
         }
         return {name: np.asarray(own) for name, own in values.items()}
 
@@ -202,6 +205,18 @@ class Binning:
             }
         )
         return Counts(part(~held_out), part(held_out), outside, omitted)
+
+
+def _untied_vmd_ft(table: pd.DataFrame) -> Floats:
+    """Moved up or down by a hair, so that a value on a bin boundary has even odds of either side.
+
+    Altitude steps put level pairs exactly on the boundaries, while their true separation is as
+    likely less as more. Counting them all above would take up to half of the first bin, and so of
+    the risk. The side follows from the time and place, so it is the same on every run.
+    """
+    where = table[["time_s", "lat", "lon"]].astype(float).round({"time_s": 1, "lat": 3, "lon": 3})
+    upward = pd.util.hash_pandas_object(where + 0.0, index=False).to_numpy() % 2 == 1
+    return np.asarray(np.abs(table["vmd_ft"] + np.where(upward, TIE_FT, -TIE_FT)))
 
 
 def _flight_values(tracks: Tracks, with_heading: bool) -> dict[str, Array]:

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ppl_nas.core.arrays import Array, Bools, Floats, Ints
-from ppl_nas.models.tracks.earth import to_points
+from ppl_nas.models.tracks.earth import length, to_points
 
 STALE_AFTER_S = 15.0
 TIME_DIGITS = 3
+ELSEWHERE_NM = 1.0
 # Mostly the effect of time stamps that are rounded or late by a fraction of a second.
 POSITION_NOISE_NM = 0.05
 
@@ -107,6 +108,9 @@ def position_scans(frame: pd.DataFrame, ledger: Ledger) -> Scans:
             ["id", "time_s", "no_altitude", "age_s", "lat", "lon", "alt_ft", "squawk"]
         )
         again = ~changes(*frame[["id", "time_s"]].to_numpy().T)
+        points = to_points(frame["lat"].to_numpy(), frame["lon"].to_numpy())
+        elsewhere = length(points - np.roll(points, 1, axis=0)) > ELSEWHERE_NM
+        ledger.note("two_places", frame["time_s"].to_numpy()[again & elsewhere])
         lagging = (frame["age_s"].diff() > 0).to_numpy()
         frame = ledger.drop("stale", frame, again & lagging)
         frame = ledger.drop("duplicate", frame, again[~(again & lagging)])

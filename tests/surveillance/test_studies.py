@@ -113,7 +113,7 @@ def test_a_given_structure_holds_the_extracted_encounters(encounters):
     assert np.array_equal(table, expected)
     assert result.histograms["psidot_2"] == found.histograms["psidot_2"]
     assert result.transition.observations == 49 * len(found.encounters)
-    assert result.model.source.notice is None
+    assert result.model.source.notice == "Simulated flights: not real traffic."
 
     updated = fit_encounter_model(encounters, prior=given, prior_weight=0.5)
     for part in ("initial", "transition"):
@@ -200,7 +200,7 @@ def test_extract_command(cli, sky, tmp_path):
     assert read_table(files["density-out"], others="keep").frame["encounters"].sum() == 1
 
     refused = cli("encounters", "extract", tmp_path / "in.csv", "--out", tmp_path / "in.csv")
-    assert refused.code == 2 and "is an input" in refused.err
+    assert refused.code == 2 and "is named twice" in refused.err
     frame.rename(columns={"alt_ft": "alt"}).to_csv(tmp_path / "in.csv", index=False)
     refused = cli("encounters", "extract", tmp_path / "in.csv", "--out", tmp_path / "new.csv")
     assert refused.code == 2 and "unit" in refused.err and not (tmp_path / "new.csv").exists()
@@ -240,3 +240,55 @@ def test_demo():
     results = demo.run(1)
     assert all("Simulated" in str(result) and not result.warnings for result in results.values())
     assert len({result.traffic.encounters for result in results.values()}) == 1
+
+
+@thin
+def test_altitude_steps_do_not_hide_the_closest_encounters(sky):
+    """Level pairs with a true vmd that is uniform up to 400 ft, reported in steps of 100 ft."""
+    n, random, t = 400, np.random.default_rng(5), np.arange(-60.0, 61, 10)
+    lows, gaps = random.uniform(6000, 7000, n), (np.arange(n) + 0.5) * 400 / n
+    pair = sky.pair(t=t, alt=0, vmd=1)
+    frame = pd.concat(
+        pair.assign(
+            id=pair["id"] + str(k),
+            time_s=pair["time_s"] + 200 * k,
+            alt_ft=(lows[k] + gaps[k] * pair["alt_ft"]).round(-2),
+        )
+        for k in range(n)
+    )
+    whole = TrackSettings(window_s=10**6)
+    counted = fit_encounter_model(frame, structure="illustrative", settings=whole).histograms["vmd"]
+    # Were a boundary always in the bin above, this share would be an eighth.
+    assert counted[0] / n == pytest.approx(1 / 4, abs=3 * np.sqrt(3 / 16 / n))
+    found = extract_encounters(frame, settings=TrackSettings(window_s=30_000))
+    assert found.histograms["vmd"] == counted
+    np.testing.assert_allclose((found.encounters["vmd_ft"] + 50) % 100, 50, atol=1e-6)
+
+
+def test_two_aircraft_under_one_id_get_a_warning(sky):
+    with pytest.warns(ResultWarning, match="two aircraft share an id"):
+        assert not extract_encounters(sky.pair().assign(id="A")).traffic.encounters
+    twice = pd.concat([sky.pair(), sky.pair(origin=(40.001, -90.0))])
+    assert not extract_encounters(twice).warnings
+
+
+@thin
+def test_a_scheduler_changes_no_count(cli, tmp_path):
+    from distributed import LocalCluster
+
+    fit = ("encounters", "fit", RADAR, "--sensors", SENSORS, "--window", 300, "--json")
+    fit += ("--structure", "illustrative")
+    alone = cli(*fit, "--out", tmp_path / "alone.txt").json
+    with LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+    ) as own:
+        spread = cli(*fit, "--out", tmp_path / "spread.txt", "--scheduler", own.scheduler_address)
+        assert own.scheduler.n_tasks > 2
+    assert spread.json["initial"] == alone["initial"] and spread.json["stages"] == alone["stages"]
+    assert same_counts(*(read_encounter_model(tmp_path / f"{x}.txt") for x in ("alone", "spread")))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ppl_nas.core.arrays import Floats
 from ppl_nas.core.errors import InputError
 from ppl_nas.core.provenance import Source
 from ppl_nas.core.units import M_PER_FT
@@ -25,6 +26,8 @@ _AIRPORT = (
     Quantity("parallel_runways", {"parallel_runways": 1.0}, "boolean"),
 )
 _HEIGHT_UNITS = {"ft": 1.0, "m": 1 / M_PER_FT, "fl": 100.0}
+# A limit that is repeated in another unit may have been rounded to a flight level.
+_SAME_HEIGHT_FT = 50.0
 
 
 def read_geography(
@@ -84,8 +87,9 @@ def _read_airspace(path: PathLike) -> tuple[tuple[Volume, ...], Source]:
                 volumes += _volumes(feature)
             except InputError as error:
                 raise InputError(error.cause, place=f"feature {number}") from None
-        notice = document.get("notice")
-        return tuple(volumes), source_of(path, str(notice) if notice else None)
+        # JSON can spell half of a surrogate pair, which no output could then hold.
+        notice = str(document.get("notice") or "").encode(errors="replace").decode()
+        return tuple(volumes), source_of(path, notice or None)
 
 
 def _volumes(feature: Any) -> Iterator[Volume]:
@@ -104,11 +108,13 @@ def _volumes(feature: Any) -> Iterator[Volume]:
     corners: Any = geometry.get("coordinates")
     try:
         polygons = [
-            tuple(np.array(ring, dtype=np.float64)[:, :2] for ring in polygon)
+            tuple(map(_ring, polygon))
             for polygon in ([corners] if geometry["type"] == "Polygon" else corners)
         ]
-    except (TypeError, ValueError, IndexError, OverflowError):
-        raise InputError("its coordinates are not rings of [longitude, latitude]") from None
+    except (TypeError, ValueError, OverflowError):
+        polygons = []
+    if not polygons:
+        raise InputError("its coordinates are not rings of [longitude, latitude]")
     for rings in polygons:
         yield Volume(
             str(properties["class"]).strip().upper(),
@@ -120,6 +126,14 @@ def _volumes(feature: Any) -> Iterator[Volume]:
         )
 
 
+def _ring(corners: Any) -> Floats:
+    """Longitudes and latitudes, without any altitudes."""
+    pairs = [(lon, lat) for lon, lat, *_ in corners]
+    if any(type(degrees) not in (int, float) for pair in pairs for degrees in pair):
+        raise TypeError
+    return np.array(pairs, dtype=np.float64)
+
+
 def _height(properties: dict[str, Any], limit: str, unbounded: float) -> float:
     given = {
         unit: properties[key] for unit in _HEIGHT_UNITS if (key := f"{limit}_{unit}") in properties
@@ -129,12 +143,15 @@ def _height(properties: dict[str, Any], limit: str, unbounded: float) -> float:
             f"needs its {limit} with the unit in the name: {limit}_ft, {limit}_m or {limit}_fl "
             "(null for no limit)"
         )
+    feet = {}
     for unit, value in given.items():
         if value is not None:
             if type(value) not in (int, float) or not abs(value) < 1e7:
                 raise InputError(f"{limit}_{unit} must be a number or null, not {value!r:.40}")
-            return float(value) * _HEIGHT_UNITS[unit]
-    return unbounded
+            feet[f"{limit}_{unit}"] = float(value) * _HEIGHT_UNITS[unit]
+    if feet and max(feet.values()) - min(feet.values()) > _SAME_HEIGHT_FT:
+        raise InputError(f"{' and '.join(feet)} disagree; give only one")
+    return next(iter(feet.values()), unbounded)
 
 
 def _flag(properties: dict[str, Any], key: str) -> bool:

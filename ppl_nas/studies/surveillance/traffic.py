@@ -20,6 +20,7 @@ from ppl_nas.surveillance.exposure import density_grid
 from ppl_nas.surveillance.scans import REPORT_REASONS
 from ppl_nas.surveillance.settings import TrackSettings
 from ppl_nas.surveillance.survey import Survey, survey
+from ppl_nas.surveillance.tracks import MIN_SCANS
 
 TracksInput = Recording | TableInput | Sequence[TableInput]
 
@@ -221,6 +222,11 @@ def _doubts(traffic: Traffic, found: Survey) -> list[str]:
         doubts.append(
             f"{outliers:,} of {traffic.reports:,} reports are outliers in position or altitude; "
             "check the units, and that no two aircraft share an id"
+        )
+    if found.reports["two_places"] >= MIN_SCANS:
+        doubts.append(
+            f"{found.reports['two_places']:,} reports put an aircraft in two places at once, and "
+            "were dropped; if two aircraft share an id, their encounters are lost"
         )
     seconds = found.flight_time.sum()
     if seconds["too_high_seconds"] > DOUBTFUL_SHARE * seconds["seconds"]:
