@@ -113,15 +113,15 @@ def budgeted(count):
 
 
 def timed(types, budgets, overall):
-    """The whole time, and building over solving, each time being the least of five runs."""
+    """Of five runs, the least whole time, and the median of building over solving."""
     runs = []
     for _ in range(5):
         start = time.perf_counter()
         made = [replace(item, budget=budget) for item, budget in zip(types, budgets, strict=True)]
         result = solve_maintenance(MaintenanceProblem(made, budget=overall))
-        runs.append((time.perf_counter() - start, result.building_s, result.solving_s))
-    whole_s, building_s, solving_s = np.min(runs, axis=0)
-    return whole_s, building_s / solving_s
+        runs.append((time.perf_counter() - start, result.building_s / result.solving_s))
+    whole_s, ratios = zip(*runs, strict=True)
+    return min(whole_s), float(np.median(ratios))
 
 
 def policies():

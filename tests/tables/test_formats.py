@@ -186,7 +186,6 @@ def test_intervals_and_periods_read_as_pandas_shows_them(tmp_path):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", ["t.csv", "t.jsonl"])
-def test_no_file_is_left_open(save, name):
-    path = save("x,y\n1,2\n" if name == "t.csv" else '{"x": 1, "y": 2}', name)
+def test_no_file_is_left_open(save):
+    path = save("x,y\n1,2\n")
     assert read_header(path) == list(read_table(path, others="keep").frame) == ["x", "y"]

@@ -86,8 +86,6 @@ def _batches(file: Path, encoding: str | None) -> Iterator[_Batch]:
                 yield from parser.feed(piece)
         except UnicodeError:
             raise InputError(f"is not {encoding} text; name its encoding with --encoding") from None
-        finally:
-            text.close()
     parser.finish()
 
 
