@@ -131,3 +131,9 @@ def test_a_mean_keeps_infinity_and_owns_up_to_missing_runs(tmp_path):
 def test_a_study_that_raises_names_its_cell():
     with pytest.raises(InputError, match=r"a = 0, seed = 1: ZeroDivisionError.*test_experiments"):
         run_experiment(lambda a, seed: {"x": 1 / a}, grid={"a": [1, 0]})
+
+
+@pytest.mark.filterwarnings("ignore::ppl_nas.ResultWarning")
+def test_with_a_logic_the_risk_ratio_is_summarised(illustrative):
+    settings = {"model": illustrative, "n": 2_000, "logic": "none"}
+    assert "risk_ratio" in run_experiment(estimate_risk, settings=settings).figures

@@ -114,10 +114,9 @@ class Risk(Result):
         assert self._run.totals is not None
         hidden = ("provenance", "warnings", "equipped", "_plan", "_run")
         figures = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in hidden}
-        figures |= {
-            "nmac_per_flight_hour": self.nmac_per_flight_hour,
-            "risk_ratio": self.risk_ratio,
-        }
+        # The ratio leads, since an experiment summarises the first few estimates.
+        figures = {"risk_ratio": self.risk_ratio, **figures}
+        figures["nmac_per_flight_hour"] = self.nmac_per_flight_hour
         figures = {name: value for name, value in figures.items() if value is not None}
         figures["p_nmac_interval"] = self.p_nmac.interval()
         if self.equipped:

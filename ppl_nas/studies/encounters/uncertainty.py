@@ -121,7 +121,7 @@ def _one_draw(
     tables = model.draw_tables(seed=derive_seed(seed, draw, 0))
     with silenced_warnings():
         risk = estimate_risk(tables, n, seed=derive_seed(seed, draw, 1), **options)
-    figures = {}
+    figures: dict[str, float] = {}
     for name, estimate in {"p_nmac": risk.p_nmac, "risk_ratio": risk.risk_ratio}.items():
         if estimate is not None:
             figures |= {name: estimate.value, f"{name}_se": estimate.standard_error}
