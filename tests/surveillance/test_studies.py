@@ -262,6 +262,7 @@ def test_altitude_steps_do_not_hide_the_closest_encounters(sky):
     assert counted[0] / n == pytest.approx(1 / 4, abs=3 * np.sqrt(3 / 16 / n))
     found = extract_encounters(frame, settings=TrackSettings(window_s=30_000))
     assert found.histograms["vmd"] == counted
+    assert f"put {(found.encounters['vmd_ft'] > 50).sum()} of 400 vmd values" in str(found)
     np.testing.assert_allclose((found.encounters["vmd_ft"] + 50) % 100, 50, atol=1e-6)
 
 

@@ -230,7 +230,7 @@ def test_rate_and_density(sky):
     assert (traffic.layers["flight_hours"] * 3600).round().tolist() == [0, 482, 0, 0, 1800]
     cell = traffic.density.query("encounters > 0")[["layer", "lat", "lon", "encounters"]]
     assert cell.to_numpy()[0] == pytest.approx([2, 40 + 1 / 12, -90 - 1 / 12, 1])
-    assert len(traffic.assumptions) == 4
+    assert len(traffic.assumptions) == 5 and "Altitude steps" in traffic.assumptions[-1]
 
 
 def test_doubtful_data_warns(sky):

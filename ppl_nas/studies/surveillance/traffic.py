@@ -14,7 +14,7 @@ from ppl_nas.io.tables import TableInput
 from ppl_nas.io.tracks import read_tracks
 from ppl_nas.models.encounters.limits import LAYER_EDGES_FT
 from ppl_nas.models.tracks import Geography, Recording, Sensor
-from ppl_nas.surveillance.counting import Binning, Counts
+from ppl_nas.surveillance.counting import TIE_FT, Binning, Counts
 from ppl_nas.surveillance.encounters import STAGES
 from ppl_nas.surveillance.exposure import density_grid
 from ppl_nas.surveillance.scans import REPORT_REASONS
@@ -192,6 +192,13 @@ def _traffic(recording: Recording, geography: Geography, found: Survey) -> Traff
     assumptions = geography.assumptions
     if found.reports["no_code"] == len(recording):
         assumptions += ("No Mode A codes were given: every aircraft has a discrete code.",)
+    hundreds = table["vmd_ft"].round(-2)
+    if tied := int(((hundreds > 0) & ((table["vmd_ft"] - hundreds).abs() < TIE_FT)).sum()):
+        assumptions += (
+            f"Altitude steps put {tied:,} of {len(table):,} vmd values on a whole hundred feet: on "
+            "a bin boundary, each goes to either side with even odds. The steps still blur vmd, "
+            "which can leave the share under 100 ft, and a risk, somewhat low.",
+        )
     return Traffic(
         reports=len(recording),
         report_stages=_stages(REPORT_REASONS, found.reports, len(recording), radar),
