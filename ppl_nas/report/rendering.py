@@ -14,7 +14,7 @@ from ppl_nas.core.errors import InputError, unknown
 from ppl_nas.io.files import PathLike, check_writable, write_text
 from ppl_nas.report.blocks import Page
 from ppl_nas.report.drawing import THEME
-from ppl_nas.report.live import resolve
+from ppl_nas.report.live import key_of, resolve
 from ppl_nas.report.packing import Pack, literal
 from ppl_nas.report.pages import page_of
 from ppl_nas.report.pages.generic import figures_chart
@@ -68,8 +68,20 @@ def notebook_html(result: Result) -> str:
     )
 
 
+class _Consulted(dict[str, Any]):
+    """The controls' values, noting which of them are read."""
+
+    def __init__(self, state: Mapping[str, Any]) -> None:
+        super().__init__(state)
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Any:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+
 def plot(result: Result, name: str | None, choices: Mapping[str, object]) -> "Figure":
-    """One chart of the page, with its title and the notices about its data."""
+    """One chart of the page, with its title, the choices that shaped it, and the notices."""
     from plotly.graph_objects import Figure
 
     page = page_of(result)
@@ -77,15 +89,17 @@ def plot(result: Result, name: str | None, choices: Mapping[str, object]) -> "Fi
     name = name or page.lead or next(iter(charts))
     if name not in charts:
         raise unknown("chart", name, charts)
-    state = page.settle(choices)
+    state = _Consulted(page.settle(choices))
     if (drawing := resolve(charts[name].figure, state)) is None:
         raise InputError(f"the chart {name!r} has nothing to show for these choices")
     figure = Figure(literal(drawing))
     width = (charts[name].width or (None, None))[1]
-    notes = textwrap.wrap(" ".join(result.provenance.notices), min(width or 700, 700) // 7)
+    chosen = ", ".join(f"{key} = {key_of(state[key])}" for key in list(state) if key in state.read)
+    lines = (chosen, " ".join(result.provenance.notices))
+    notes = [part for line in lines for part in textwrap.wrap(line, min(width or 700, 700) // 7)]
     title = {"text": resolve(charts[name].title, state), "subtitle": {"text": "\n".join(notes)}}
     # Title, notes and legend stack above the plot.
-    room = 44 + 17 * len(notes)
+    room = 56 + 17 * len(notes)
     legend = 0 if figure.layout.showlegend is False else 50
     figure.layout.template = THEME
     return figure.update_layout(

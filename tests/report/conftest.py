@@ -109,7 +109,8 @@ def awkward_fleet(awkward_names):
 
 
 @pytest.fixture(scope="module")
-def browser(skip_unless_ci):
+def window(skip_unless_ci):
+    """One window serves every test, since a new one costs more than opening a page."""
     found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
     if (path := next(found, None)) is None:
         skip_unless_ci(NO_BROWSER)
@@ -117,22 +118,28 @@ def browser(skip_unless_ci):
 
     with sync_playwright() as playwright:
         chromium = playwright.chromium.launch(executable_path=path, args=OFF_THE_NETWORK)
-        yield chromium
+        yield Tab(chromium.new_page(offline=True))
         chromium.close()
 
 
 class Tab:
     """An open page. ``faults`` gathers console errors, dialogs and requests for anything else."""
 
-    def __init__(self, browser, path):
-        self.page = browser.new_page(viewport={"width": LAPTOP, "height": 800}, offline=True)
+    def __init__(self, page):
+        self.page = page
         self.page.set_default_timeout(120_000)
         self.faults = []
         self.page.on("pageerror", lambda error: self.faults.append(str(error)))
         self.page.on("console", lambda it: it.type == "error" and self.faults.append(it.text))
         self.page.on("request", self._requested)
         self.page.on("dialog", lambda it: (self.faults.append(it.message), it.dismiss()))
+
+    def open(self, path):
+        # Emptied first, or the last page would redraw itself at the new width.
+        self.page.evaluate("document.body.replaceChildren()")
+        self.page.set_viewport_size({"width": LAPTOP, "height": 600})
         self.page.goto(path.as_uri())
+        return self
 
     def _requested(self, request):
         if not (request.is_navigation_request() and request.url.startswith(("file:", "blob:"))):
@@ -158,7 +165,7 @@ class Tab:
         self.ready()
 
     def to_phone(self):
-        self.page.set_viewport_size({"width": PHONE, "height": 800})
+        self.page.set_viewport_size({"width": PHONE, "height": 600})
         self.page.evaluate("dispatchEvent(new Event('resize'))")
         self.ready()
 
@@ -184,15 +191,8 @@ class Tab:
 
 
 @pytest.fixture
-def visit(browser):
+def visit(window):
     """Open a file. The test fails if the page logs an error or reaches for the network."""
-    tabs = []
-
-    def open_file(path):
-        tabs.append(Tab(browser, path))
-        return tabs[-1]
-
-    yield open_file
-    for tab in tabs:
-        tab.page.close()
-    assert [fault for tab in tabs for fault in tab.faults] == []
+    window.faults.clear()
+    yield window.open
+    assert window.faults == []

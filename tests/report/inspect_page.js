@@ -4,7 +4,7 @@ async (everything) => {
   const shown = (selector, root = document) =>
     [...root.querySelectorAll(selector)].filter((it) => it.checkVisibility());
   const settled = async () => {
-    while (document.body.dataset.ready !== "true") await new Promise((wake) => setTimeout(wake, 5));
+    while (document.body.dataset.ready !== "true") await new Promise((wake) => setTimeout(wake, 1));
   };
   const faults = new Set();
   const [worked, charts] = [new Set(), new Set()];

@@ -58,7 +58,9 @@ def test_every_chart_is_a_valid_figure_and_plots_carry_the_notices(results):
         for chart in kinds.values():
             assert Figure(literal(resolve(chart.figure, page.settle({})))).data
         subtitle = result.plot().layout.title.subtitle.text.replace("<br>", "").replace(" ", "")
-        assert subtitle == "".join(result.provenance.notices).replace(" ", "")
+        assert subtitle.endswith("".join(result.provenance.notices).replace(" ", ""))
+    subtitle = results["valves"].plot("damage", component="Vent valve").layout.title.subtitle.text
+    assert "component = Vent valve" in subtitle and "loading" not in subtitle
 
 
 def test_every_page_records_where_it_came_from(demo, results):

@@ -28,7 +28,14 @@ from ppl_nas.studies.airspace import Outlook, Positions, Risk
 MOST_AIRCRAFT, MOST_TRACKS, MOST_LABELS, MOST_HAZARDS = 10_000, 150, 20, 200
 MOST_STOPS, MOST_POSITIONS = 61, 110_000
 MOST_LINKS, LINKED_FROM = 500, 0.05
-PLACES = ("top right", "bottom left", "top left", "bottom right")
+PLACES = {
+    f"{upright} {across}": (right, up)
+    for upright, up in (("top", 1), ("bottom", -1), ("middle", 0))
+    for across, right in (("right", 1), ("left", -1), ("center", 0))
+    if right or up
+}
+# A label stands about this share of the map's size from its aircraft.
+LABEL_REACH = 0.04
 
 
 class AirspaceMap:
@@ -53,7 +60,8 @@ class AirspaceMap:
     def caption(self) -> str:
         scenario = self._outlooks["baseline"].scenario
         return (
-            "Each ellipse holds 95% of an aircraft's positions, if its errors are normal. A link "
+            "An arrow's tip is the mean position, and its ellipse holds 95% of the positions if "
+            "errors are normal. A link "
             f"joins a pair whose chance of conflict at that time is {LINKED_FROM:.0%} or more. "
             "Heights are not drawn."
             + " Weather is at its mean position." * bool(scenario.weather)
@@ -120,7 +128,7 @@ class AirspaceMap:
         east = (self._sheet.x(at.lon[after]) - self._sheet.x(at.lon[before]))[shown]
         course = np.degrees(np.arctan2(east * np.cos(np.radians(at.lat[k, shown])), north)).round()
         few = len(shown) <= MOST_LABELS
-        size, colour = (13, INK) if len(shown) <= MOST_TRACKS else (5, GREY)
+        size, colour = (12, INK) if len(shown) <= MOST_TRACKS else (6, GREY)
         return {
             "type": "scatter",
             "name": "Aircraft",
@@ -128,11 +136,25 @@ class AirspaceMap:
             "x": self._sheet.x(at.lon[k, shown]).round(4),
             "y": at.lat[k, shown].round(4),
             "text": self._names,
-            "textposition": [PLACES[i % 4] for i in range(len(shown))] if few else "top center",
+            "textposition": self._label_places(at, k) if few else "top center",
             "customdata": at.alt_ft[k, shown].round(),
             "hovertemplate": "%{text}<br>%{customdata:,} ft<br>%{y:.3f}°, %{x:.3f}°<extra></extra>",
-            "marker": {"symbol": "triangle-up", "angle": course, "size": size, "color": colour},
+            "marker": {"symbol": "arrow", "angle": course, "size": size, "color": colour},
         }
+
+    def _label_places(self, at: Positions, k: int) -> list[str]:
+        """For each label in turn, the side that is clearest of other aircraft and labels."""
+        lat, lon, margin = self._extent
+        squeeze = np.cos(np.radians(lat.mean()))
+        reach = LABEL_REACH * (max(np.ptp(lat), np.ptp(lon) * squeeze) + 2 * margin)
+        points = np.column_stack([self._sheet.x(at.lon[k]) * squeeze, at.lat[k]]) / reach
+        taken, places = list(points), []
+        for own, point in enumerate(points):
+            spots, others = point + list(PLACES.values()), np.delete(taken, own, axis=0)
+            room = np.linalg.norm(spots[:, None] - others, axis=-1).min(axis=1, initial=1.5)
+            places.append(list(PLACES)[room.argmax()])
+            taken.append(spots[room.argmax()])
+        return places
 
     def _spreads(self, outlook: Outlook, k: int) -> Json:
         at, shown = outlook.aircraft, self._shown

@@ -32,7 +32,7 @@ from ppl_nas.studies.prognostics import Band, ComponentPrognosis, LifePrediction
 
 OWN_UNIT = "model's unit"
 CONFIDENCES = (50, 75, 90, 95, 99)
-LIFE_HEIGHT, SMALL_HEIGHT = 490, 245
+LIFE_HEIGHT, SMALL_HEIGHT = 505, 245
 GRADES = {
     "Critical": (RED, "square"),
     "Caution": (YELLOW, "triangle-up"),
@@ -101,7 +101,7 @@ def _graded(view: View, made: Series, x: Floats, y: Floats, lives: Floats) -> li
     ]
     for key, colour, dash in ((keys[0], RED, "dash"), (keys[1], YELLOW, "dot")):
         key |= {"mode": "lines+markers", "line": {"color": colour, "dash": dash, "width": 1.5}}
-    return [points | {"showlegend": False}, *keys]
+    return [points | {"showlegend": False, "cliponaxis": False}, *keys]
 
 
 def _over_time(
@@ -239,6 +239,14 @@ def _with_outlook(
     return view.at(traces)
 
 
+def _limit(limit: float | None, values: Band) -> Json:
+    """A limit's line, with room beyond it so that it does not lie on the plot's edge."""
+    if limit is None:
+        return {}
+    beyond = limit + 0.1 * float(np.nan_to_num(limit - values.mean[0]))
+    return {"rules": [rule("y", limit, "Limit")], "autorangeoptions": {"include": [beyond]}}
+
+
 def reading(view: View, sensor: str) -> Any:
     if (history := view.component.sensors.get(sensor)) is None:
         return _nothing("This component has no such sensor")
@@ -249,9 +257,9 @@ def reading(view: View, sensor: str) -> Any:
         measured = dots(x, history.measured, "Measured", marker={"color": INK, "size": 5})
         past = [*_estimate(x, history.estimated), measured]
         traces = _with_outlook(view, past, scale, lambda made: made.outlook.sensors.get(sensor))
-        rules = [] if history.limit is None else [rule("y", history.limit, "Limit")]
+        limit = _limit(history.limit, history.estimated)
         return _over_time(
-            view, traces, with_unit(spaced(sensor), history.unit or OWN_UNIT), scale, unit, rules
+            view, traces, with_unit(spaced(sensor), history.unit or OWN_UNIT), scale, unit, **limit
         )
 
     return view.in_units(build)
@@ -270,8 +278,7 @@ def health(view: View) -> Any:
 def _history(view: View, values: Band, title: str, limit: float | None = None) -> Any:
     def build(scale: float, unit: str) -> Json:
         traces = _estimate(view.component.times / scale, values)
-        rules = [] if limit is None else [rule("y", limit, "Limit")]
-        return _over_time(view, traces, title, scale, unit, rules)
+        return _over_time(view, traces, title, scale, unit, **_limit(limit, values))
 
     return view.in_units(build)
 
