@@ -53,8 +53,8 @@ class AirspaceMap:
         self.stops = {key_of(float(at.times[k])): k for k in steps}
         self._names = [wrapped(at.ids[column], 24, 1) for column in self._shown]
         self._sheet = Sheet.around(at.lon[0])
-        self._layers = {name: self._layers_of(it) for name, it in outlooks.items()}
         self._extent = self._extent_of(self._shown.tolist())
+        self._layers = {name: self._layers_of(it) for name, it in outlooks.items()}
 
     @property
     def caption(self) -> str:
