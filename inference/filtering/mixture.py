@@ -75,8 +75,8 @@ class Mixture:
 
 
 def _mixture(sizes: Floats, means: Floats, covariances: Floats) -> Mixture:
-    roots = np.linalg.cholesky(covariances).astype(np.float64)
-    return Mixture(sizes / sizes.sum(), means, roots, np.linalg.inv(roots))
+    roots = np.linalg.cholesky(covariances)
+    return Mixture(sizes / sizes.sum(), means, roots, np.linalg.inv(roots).astype(np.float64))
 
 
 def _draw(shares: Floats, random: np.random.Generator) -> Ints:
