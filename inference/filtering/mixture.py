@@ -75,7 +75,7 @@ class Mixture:
 
 
 def _mixture(sizes: Floats, means: Floats, covariances: Floats) -> Mixture:
-    roots = np.linalg.cholesky(covariances)
+    roots = np.linalg.cholesky(covariances).astype(np.float64)
     return Mixture(sizes / sizes.sum(), means, roots, np.linalg.inv(roots).astype(np.float64))
 
 
