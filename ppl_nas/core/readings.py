@@ -76,9 +76,18 @@ class Readings:
 
         columns = {"time": self.times}
         for name, column in (*self.sensors.items(), *self.inputs.items()):
-            for index in np.ndindex(column.shape[1:]):
-                columns[name + (str(list(index)) if index else "")] = column[(slice(None), *index)]
+            columns |= split_parts(name, column)
         return pd.DataFrame(columns)
+
+
+def part_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """``x[0]``, ``x[1]`` and so on; or ``x`` alone, for one number."""
+    return [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
+
+
+def split_parts(name: str, rows: Floats) -> dict[str, Floats]:
+    """A named column for each of the values in a row."""
+    return dict(zip(part_names(name, rows.shape[1:]), rows.reshape(len(rows), -1).T, strict=True))
 
 
 def as_numbers(what: str, values: Any) -> Floats:

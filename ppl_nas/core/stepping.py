@@ -163,7 +163,8 @@ def _as_state(model: Model, method: str, values: Values, n: int) -> dict[str, to
         raise InputError(f"{type(model).__name__}.{method}() must return a dict of named tensors")
     state = {}
     for name, value in values.items():
-        tensor = torch.as_tensor(value)
+        # A plain 0 means 0.0: torch would cut the deviation of Normal(0, 1.5) to a whole number.
+        tensor = torch.as_tensor(float(value) if type(value) is int else value)
         if tensor.dim() == 0:
             tensor = tensor.expand(n)
         if len(tensor) != n:

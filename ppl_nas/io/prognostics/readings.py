@@ -1,7 +1,7 @@
 """Tables of readings: a column of times, and one for each sensor and input of a model."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ import torch
 from ppl_nas.core.errors import InputError, unknown
 from ppl_nas.core.model import Model
 from ppl_nas.core.provenance import Source
-from ppl_nas.core.readings import Readings
+from ppl_nas.core.readings import Readings, part_names
 from ppl_nas.core.seeding import seeded
 from ppl_nas.core.stepping import check_model, initial_state, sensor_distributions
 from ppl_nas.io.tables import (
@@ -36,11 +36,15 @@ _CYCLE = Column("cycle", "integer", aliases=("cycles",), minimum=1)
 
 @dataclass(frozen=True)
 class _Layout:
-    """The columns that tell one row from another, the sensors, and the inputs."""
+    """The columns that tell one row from another, the sensors, and the inputs.
+
+    ``shapes`` has the sensors of several values, which take a column for each.
+    """
 
     keys: Sequence[Column]
     sensors: Sequence[Column]
     inputs: Sequence[Column]
+    shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
 
 
 def read_readings(
@@ -96,7 +100,8 @@ def read_fleet(
         if len(keys) > 1:
             fleet[str(name)] = _by_cycle(ordered, sensors, inputs)
         else:
-            fleet[str(name)] = _readings(ordered.frame, keys[0], sensors, inputs, rows.source)
+            flat = _readings(ordered.frame, keys[0], sensors, inputs, rows.source)
+            fleet[str(name)] = _gathered(flat, layout.shapes)
     return fleet
 
 
@@ -118,7 +123,18 @@ def _layout(model: Model, header: Sequence[str]) -> _Layout:
     spellings = ("time", "cycle", "cycles", model.units.get("time", "time"))
     free = [name for name in dict.fromkeys(spellings) if header_key(name) not in taken]
     present = [name for name in free if header_key(name) in header] or free
-    return _Layout([Column(present[0])], [_sensor(name) for name in sensors], inputs)
+    shapes = {name: tuple(sensor.event_shape) for name, sensor in sensors.items()}
+    columns = [_sensor(part) for name in sensors for part in part_names(name, shapes[name])]
+    return _Layout([Column(present[0])], columns, inputs, {k: v for k, v in shapes.items() if v})
+
+
+def _gathered(flat: Readings, shapes: Mapping[str, tuple[int, ...]]) -> Readings:
+    """The columns ``x[0]``, ``x[1]`` and so on as one sensor ``x``. An absent one is missing."""
+    sensors, absent = dict(flat.sensors), np.full(len(flat), np.nan)
+    for name, shape in shapes.items():
+        parts = [sensors.pop(part, absent) for part in part_names(name, shape)]
+        sensors[name] = np.stack(parts, axis=1).reshape(len(flat), *shape)
+    return Readings(flat.times, sensors, inputs=flat.inputs, source=flat.source)
 
 
 def _sensor(name: str) -> Column:

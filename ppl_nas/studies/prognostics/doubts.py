@@ -4,13 +4,16 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from ppl_nas.core.model import Model
 from ppl_nas.inference.filtering import FilterStep
 from ppl_nas.studies.prognostics.component import CLEAR_DOMINANCE
+from ppl_nas.studies.prognostics.forecasting import FAILED
 from ppl_nas.studies.prognostics.records import LifePrediction, ModeHistory
 
 LISTED_READINGS = 5
 MISFIT_DEVIATIONS = 6.0
 NOTABLE_SHARE = 0.05
+FEW_STEPS = 5
 
 
 def doubts(
@@ -18,6 +21,7 @@ def doubts(
     modes: Mapping[str, ModeHistory],
     last: LifePrediction,
     horizon: float,
+    model: Model,
 ) -> Iterator[str]:
     """What the filter reported, and what the last prediction leaves open."""
     reported = [message for step in steps for message in step.warnings]
@@ -42,6 +46,17 @@ def doubts(
         yield (
             f"the readings cannot tell which damage mode leads ({', '.join(rivals)}); "
             "the intervals allow for each"
+        )
+    # Readings a whole number of steps apart may count cycles, in which a whole life is exact.
+    gaps = np.diff([step.time for step in steps]) / model.step
+    if (
+        not model.labels[FAILED].continuous
+        and not np.allclose(gaps, gaps.round())
+        and 0 < last.quantile(0.05) <= FEW_STEPS * model.step
+    ):
+        yield (
+            f"failure is tested only at steps of {model.step:g}, so lives are up to that much too "
+            "long; shorten the model's step, or use Label.above or Label.below"
         )
     if last.censored >= NOTABLE_SHARE:
         yield (

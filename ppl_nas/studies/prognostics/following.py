@@ -2,7 +2,7 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,14 +10,14 @@ import numpy as np
 import torch
 
 from ppl_nas.core.arrays import Floats, Ints
-from ppl_nas.core.errors import InputError, ResultWarning
+from ppl_nas.core.errors import InputError, ResultWarning, unknown
 from ppl_nas.core.model import Model
 from ppl_nas.core.progress import track
-from ppl_nas.core.readings import Readings
+from ppl_nas.core.readings import Readings, split_parts
 from ppl_nas.core.sample import WeightedSample
 from ppl_nas.core.seeding import derive_seed, seeded
 from ppl_nas.core.stepping import as_tensors, blaming, initial_state
-from ppl_nas.inference.filtering import ParticleFilter, UnscentedFilter
+from ppl_nas.inference.filtering import FilterStep, ParticleFilter, UnscentedFilter
 from ppl_nas.inference.filtering.methods import Method, method_name
 from ppl_nas.studies.prognostics.component import ComponentPrognosis, score
 from ppl_nas.studies.prognostics.doubts import doubts
@@ -29,6 +29,7 @@ from ppl_nas.studies.prognostics.records import (
     SensorHistory,
     band_row,
 )
+from ppl_nas.studies.prognostics.screening import Tracker, screened
 
 UNSCENTED = "unscented"
 SECONDARY_SAMPLES = 512
@@ -68,16 +69,18 @@ class Follower:
 
     def _follow(self, component: Component) -> ComponentPrognosis:
         readings, kept = component.readings, component.kept
-        tracker = self._filter(component.seed)
+        stages = screened(self._filter(component.seed), readings)
+        new = self._new_readings(readings)
         forecast = Forecaster(self.model, self.horizon, self.start_time)
         predictions: dict[str, list[LifePrediction]] = {name: [] for name in self.loadings}
         rows: Rows = defaultdict(list)
         steps = []
-        for index in track(range(len(readings)), f"Following {component.name}", len(readings)):
-            time, values, inputs = readings.row(index)
-            steps.append(tracker.update(time, values, inputs=inputs))
+        following = track(stages, f"Following {component.name}", len(readings))
+        for index, (step, tracker) in enumerate(following):
+            steps.append(step)
             if index not in kept:
                 continue
+            inputs = readings.row(index)[2]
             posterior, seed = tracker.posterior, derive_seed(component.seed, 0, index, 2)
             with seeded(seed), torch.no_grad():
                 for key, quantity in self._quantities(posterior, _scalars(inputs)).items():
@@ -85,15 +88,13 @@ class Follower:
             usual = self._mean_inputs(readings, index)
             for rank, (name, loading) in enumerate(self.loadings.items()):
                 n = SECONDARY_SAMPLES if rank and self.particles > SECONDARY_SAMPLES else None
-                predictions[name].append(
-                    forecast(posterior, steps[-1], usual | dict(loading), n, seed)
-                )
+                predictions[name].append(forecast(posterior, step, usual | dict(loading), n, seed))
 
         bands = {key: Band._of(values) for key, values in rows.items()}
         modes, leading = self._modes(bands), next(iter(predictions.values()))
-        end = (
-            self._first_breach(readings) if component.end_of_life is None else component.end_of_life
-        )
+        end = component.end_of_life
+        if end is None:
+            end = self._first_breach(readings, steps, new)
         return ComponentPrognosis(
             name=component.name,
             times=readings.times[kept],
@@ -104,6 +105,7 @@ class Follower:
             sensors={
                 name: SensorHistory(
                     measured=readings.sensors.get(name, np.full(len(readings), np.nan))[kept],
+                    latest=_latest(readings.sensors.get(name, np.empty(0))),
                     estimated=band,
                     limit=self.model.limits.get(name),
                     unit=self.model.units.get(name, ""),
@@ -120,10 +122,10 @@ class Follower:
             posterior=tracker.posterior,
             end_of_life=end,
             scores=None if end is None else score(leading, end, self.start_time),
-            warnings=tuple(doubts(steps, modes, leading[-1], self.horizon)),
+            warnings=tuple(doubts(steps, modes, leading[-1], self.horizon, self.model)),
         )
 
-    def _filter(self, seed: int) -> ParticleFilter | UnscentedFilter:
+    def _filter(self, seed: int) -> Tracker:
         if self.method == UNSCENTED:
             return UnscentedFilter(
                 self.model, n=self.particles, start_time=self.start_time, seed=seed
@@ -157,9 +159,8 @@ class Follower:
             for name, share in zip(self.model.damage, leads / leads.sum(axis=0), strict=True):
                 found["dominance", name] = share
         for name in self.model.parameters:
-            for index in np.ndindex(posterior[name].shape[1:]):
-                suffix = str(list(index)) if index else ""
-                found["parameter", name + suffix] = posterior[name][(slice(None), *index)]
+            for part, values in split_parts(name, posterior[name]).items():
+                found["parameter", part] = values
         if (health := health_of(self.model, state)) is not None:
             found["health", ""] = health
         for name, values in expected_readings(self.model, state, as_tensors(inputs)).items():
@@ -190,18 +191,34 @@ class Follower:
             if column.ndim == 1
         }
 
-    def _first_breach(self, readings: Readings) -> float | None:
-        """The first time from which a sensor stays at or past its limit, to the last reading."""
+    def _new_readings(self, readings: Readings) -> dict[str, float]:
+        """What each sensor with a limit reads when the component is new."""
         with seeded(0), torch.no_grad(), blaming(self.model, "observe"):
             inputs = as_tensors(_scalars(readings.row(0)[2]))
             new = expected_readings(self.model, initial_state(self.model, 101), inputs)
+        for name in self.model.limits.keys() - new.keys():
+            raise unknown("one-number sensor in limits", name, new)
+        return {name: float(np.median(new[name])) for name in self.model.limits}
+
+    def _first_breach(
+        self, readings: Readings, steps: Sequence[FilterStep], new: Mapping[str, float]
+    ) -> float | None:
+        """The first time from which a sensor stays at or past its limit, to the last reading."""
         breaches = []
-        for name in new.keys() & self.model.limits.keys() & readings.sensors.keys():
+        for name in new.keys() & readings.sensors.keys():
             limit, values = self.model.limits[name], readings.sensors[name]
-            read = ~np.isnan(values)
-            past = (values[read] - limit) * (limit - np.median(new[name])) >= 0
-            breaches += readings.times[read][np.logical_and.accumulate(past[::-1])[::-1]].tolist()
+            read = np.flatnonzero(~np.isnan(values))
+            past = (values[read] - limit) * (limit - new[name]) >= 0
+            stays = read[np.logical_and.accumulate(past[::-1])[::-1]]
+            # One reading that was left out is no proof of failure.
+            if len(stays) > 1 or any(steps[index].explained for index in stays):
+                breaches.append(float(readings.times[stays[0]]))
         return min(breaches, default=None)
+
+
+def _latest(values: Floats) -> float:
+    read = values[~np.isnan(values)]
+    return float(read[-1]) if len(read) else np.nan
 
 
 def _scalars(inputs: Mapping[str, Floats]) -> dict[str, Floats]:

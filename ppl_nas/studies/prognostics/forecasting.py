@@ -51,6 +51,7 @@ class Forecaster:
         future = predict(self.model, posterior, horizon=self.horizon, n=n, **shared)
         failure = future.first_time(FAILED)
         sample, life = failure.sample, failure.sample["time"] - step.time
+        life = _tidied(life, self.model.step)
         capped, weights = np.minimum(life, self.horizon), sample.weights
         mean, std = sample.mean(capped), sample.std(capped)
         varies = std > 1e-9 * mean.value
@@ -140,6 +141,14 @@ def _typical(inputs: Mapping[str, Any], time: float, state: State) -> State:
         return given(time, state) if callable(given) else given
 
     return as_tensors({name: value(given) for name, given in inputs.items()})
+
+
+def _tidied(lives: Floats, step: float) -> Floats:
+    """Lives of whole steps, without the rounding error of subtracting two times."""
+    if math.isinf(step):
+        return lives
+    whole = (lives / step).round() * step
+    return np.where(np.isclose(lives, whole, rtol=1e-9, atol=0), whole, lives)
 
 
 def _bin_edges(lives: Floats) -> Floats:

@@ -55,9 +55,13 @@ class ModeHistory:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SensorHistory:
-    """What a sensor read at each of a component's ``times``, and its value without noise."""
+    """What a sensor read at each of a component's ``times``, and its value without noise.
+
+    ``latest`` is its last reading of all, which may lie between those times; NaN if it has none.
+    """
 
     measured: Floats
+    latest: float
     estimated: Band
     limit: float | None
     unit: str

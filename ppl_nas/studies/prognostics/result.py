@@ -77,8 +77,7 @@ class Prognosis(Result):
             if self.mission_length is not None:
                 row["missions_p05"] = np.floor(last.quantile(0.05) / self.mission_length + 1e-9)
             for sensor, history in component.sensors.items():
-                read = history.measured[~np.isnan(history.measured)]
-                row[f"{sensor}_reading"] = read[-1] if len(read) else math.nan
+                row[f"{sensor}_reading"] = history.latest
                 if history.limit is not None:
                     row[f"{sensor}_limit"] = history.limit
             row |= {f"{mode}_damage": it.fraction.mean[-1] for mode, it in component.modes.items()}
