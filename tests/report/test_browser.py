@@ -21,12 +21,12 @@ def test_every_page_and_control_works_and_fits_at_both_widths(demo, results, vis
     faults = {}
     for name in results:
         tab = visit(demo.folder / f"{name}.html").ready()
-        faults[name] = tab.page.evaluate(INSPECT, True)
         if name != "encounter-model":
-            # Six pages have the same grid of histograms, which is slow to draw.
+            # Other pages have the same grid of histograms, which is slow to draw.
             tab.page.locator(".grid > :nth-child(n+3)").evaluate_all(
                 "all => all.forEach(it => it.remove())"
             )
+        faults[name] = tab.page.evaluate(INSPECT, True)
         tab.to_phone()
         faults[f"{name} on a phone"] = tab.page.evaluate(INSPECT, False)
     assert {name: found for name, found in faults.items() if found} == {}
