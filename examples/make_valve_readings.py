@@ -57,6 +57,7 @@ if __name__ == "__main__":
             strokes(16, 1, bottom_leak=4e-7),
             "Simulated: a bottom leak of 4e-7 m^2 a cycle.",
         ),
+        ("valve_life", fleet["Chilldown valve"], "Simulated: a bottom leak, up to failure."),
         ("valve_fleet", together, "Simulated: one valve with a bottom leak and two with friction."),
         ("valve_samples", samples(6, 5, internal_leak=1.2e-9), "Simulated: an internal leak."),
         ("gauge", gauge(6), "Simulated: a level that drifts by 0.03 a day."),
