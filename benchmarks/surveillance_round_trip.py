@@ -11,13 +11,13 @@ import pandas as pd
 from pyproj import Geod
 
 from ppl_nas.io.tracks import read_tracks
-from ppl_nas.models.tracks import Sensor
+from ppl_nas.models.tracks import RadarSensor
 from ppl_nas.studies.encounters import sample_encounters
 from ppl_nas.surveillance import simulate_radar, stage_encounters
 
 SENSORS = (
-    Sensor("terminal", 40.0, -90.0, scan_s=4.8, elevation_ft=50.0),
-    Sensor("en_route", 40.5, -89.0, scan_s=12.0, elevation_ft=200.0),
+    RadarSensor("terminal", 40.0, -90.0, scan_s=4.8, elevation_ft=50.0),
+    RadarSensor("en_route", 40.5, -89.0, scan_s=12.0, elevation_ft=200.0),
 )
 # Table D-1: the top of each band, then Z, D_m and T.
 BANDS = np.array(

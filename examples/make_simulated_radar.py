@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ppl_nas.models.tracks import Sensor
+from ppl_nas.models.tracks import RadarSensor
 from ppl_nas.studies.encounters import sample_encounters
 from ppl_nas.surveillance import simulate_radar, stage_encounters
 
@@ -19,8 +19,8 @@ SEED, LAT, LON = 5, 40.0, -90.0
 SIMULATED = "Simulated surveillance of illustrative encounters: not real traffic."
 INVENTED = "Simulated geography: the radars, airspace, airport and ground are invented."
 SENSORS = (
-    Sensor("ASR", LAT, LON, scan_s=4.8, elevation_ft=150.0),
-    Sensor("ARSR", LAT + 0.5, LON + 1.0, scan_s=12.0, elevation_ft=300.0),
+    RadarSensor("ASR", LAT, LON, scan_s=4.8, elevation_ft=150.0),
+    RadarSensor("ARSR", LAT + 0.5, LON + 1.0, scan_s=12.0, elevation_ft=300.0),
 )
 
 

@@ -14,7 +14,7 @@ A logic with memory is a class. Each aircraft of each batch gets a new instance.
 from ppl_nas.models.avoidance.logics import TcasLike
 from ppl_nas.models.avoidance.pilots import Pilot
 from ppl_nas.models.avoidance.sensors import Sensor
-from ppl_nas.models.avoidance.view import Advisory, Aircraft, View
+from ppl_nas.models.avoidance.view import Advisory, AircraftState, View
 from ppl_nas.models.avoidance.well_clear import well_clear_history
 
-__all__ = ["Advisory", "Aircraft", "Pilot", "Sensor", "TcasLike", "View", "well_clear_history"]
+__all__ = ["Advisory", "AircraftState", "Pilot", "Sensor", "TcasLike", "View", "well_clear_history"]

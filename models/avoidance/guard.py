@@ -10,7 +10,7 @@ import numpy as np
 
 from ppl_nas.core.arrays import Floats
 from ppl_nas.core.compiling import kernel
-from ppl_nas.models.avoidance.view import Advisory, Aircraft, Logic, View
+from ppl_nas.models.avoidance.view import Advisory, AircraftState, Logic, View
 
 _FAULTS = (
     "a sense of {}, which is not 1, 0 or -1",
@@ -93,7 +93,9 @@ class GuardedLogic:
         try:
             logic = _fresh(self._logic)
             for view in self._history:
-                own, other = (Aircraft(*(f[rows] for f in a)) for a in (view.own, view.intruder))
+                own, other = (
+                    AircraftState(*(f[rows] for f in a)) for a in (view.own, view.intruder)
+                )
                 logic(View(view.time_s, own, other, view.intruder_sense[rows]))
         except (Exception, SystemExit):
             return True

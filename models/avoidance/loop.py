@@ -13,7 +13,7 @@ from ppl_nas.models.avoidance.guard import GuardedLogic
 from ppl_nas.models.avoidance.motion import DEVIATION_ROWS, move, record
 from ppl_nas.models.avoidance.pilots import Pilot
 from ppl_nas.models.avoidance.sensors import Sensor, track
-from ppl_nas.models.avoidance.view import Advisory, Aircraft, Logic, View
+from ppl_nas.models.avoidance.view import Advisory, AircraftState, Logic, View
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def _fly_any(
         for a in range(equipped)
     ]
     for t in range(plan.shape[1] - 1):
-        aircraft = Aircraft(*shown[0, t]), Aircraft(*shown[1, t])
+        aircraft = AircraftState(*shown[0, t]), AircraftState(*shown[1, t])
         for a, (measure, decide, follow) in enumerate(crews):
             latest = told[0, t] if a else told[1, max(t - 1, 0)]
             view = View(float(t - lead_in_s), aircraft[a], aircraft[1 - a], latest)

@@ -2,7 +2,7 @@
 
 It flies its planned track plus a deviation, so without advisories it flies exactly the plan.
 After an advisory it returns to its planned rates, but not to its planned position.
-Arrays are in lanes, with the fields of :class:`Aircraft`.
+Arrays are in lanes, with the fields of :class:`AircraftState`.
 """
 
 import math

@@ -9,7 +9,7 @@ import numpy as np
 from ppl_nas.core.arrays import Floats
 from ppl_nas.core.compiling import kernel
 from ppl_nas.core.errors import InputError
-from ppl_nas.models.avoidance.view import Aircraft, View
+from ppl_nas.models.avoidance.view import AircraftState, View
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,8 +42,8 @@ class Sensor:
             reported, climb = track(
                 other.altitude_ft, other.climb_fpm, biases[1 - aircraft], settings, tracker
             )
-            own = Aircraft(*own[:2], own.altitude_ft + biases[aircraft], *own[3:])
-            other = Aircraft(*other[:2], reported, *other[3:5], climb)
+            own = AircraftState(*own[:2], own.altitude_ft + biases[aircraft], *own[3:])
+            other = AircraftState(*other[:2], reported, *other[3:5], climb)
             return View(view.time_s, own, other, view.intruder_sense)
 
         return measure

@@ -8,7 +8,7 @@ import numpy as np
 from ppl_nas.core.arrays import Array, Floats
 
 
-class Aircraft(NamedTuple):
+class AircraftState(NamedTuple):
     """Position, and the rates over the second just past."""
 
     north_ft: Floats
@@ -24,8 +24,8 @@ class View(NamedTuple):
 
     time_s: float
     """Seconds into the encounter; negative during the lead-in of a slow closure."""
-    own: Aircraft
-    intruder: Aircraft
+    own: AircraftState
+    intruder: AircraftState
     intruder_sense: Floats
     """The intruder's latest advisory, for coordination: 1 up, -1 down, 0 none or unequipped."""
 

@@ -4,10 +4,10 @@
 
     recording = read_tracks("states.csv")
     minute = recording.to_pandas(recording.start_s, recording.start_s + 60)
-    geography = Geography(airports=(Airport("Westfield", 48.7, 2.4),))
+    geography = Geography(airports=(AirportSite("Westfield", 48.7, 2.4),))
 """
 
-from ppl_nas.models.tracks.geography import Airport, Geography, Terrain, Volume
-from ppl_nas.models.tracks.recording import Recording, Sensor
+from ppl_nas.models.tracks.geography import AirportSite, Geography, Terrain, Volume
+from ppl_nas.models.tracks.recording import RadarSensor, Recording
 
-__all__ = ["Airport", "Geography", "Recording", "Sensor", "Terrain", "Volume"]
+__all__ = ["AirportSite", "Geography", "RadarSensor", "Recording", "Terrain", "Volume"]

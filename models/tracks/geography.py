@@ -73,7 +73,7 @@ class Volume:
 
 
 @dataclass(frozen=True)
-class Airport:
+class AirportSite:
     """An airport's reference point. Only those with parallel runways affect a result."""
 
     name: str
@@ -119,7 +119,7 @@ class Geography:
     """Each part is optional. ``assumptions`` says what stands in for the missing ones."""
 
     airspace: tuple[Volume, ...] = ()
-    airports: tuple[Airport, ...] = ()
+    airports: tuple[AirportSite, ...] = ()
     terrain: Terrain | None = None
     sources: tuple[Source, ...] = ()
 

@@ -27,7 +27,7 @@ INDEX_STEP_S = 60.0
 
 
 @dataclass(frozen=True)
-class Sensor:
+class RadarSensor:
     """A rotating secondary radar. ``elevation_ft`` is its antenna's, above sea level."""
 
     name: str
@@ -72,7 +72,7 @@ class Recording:
         self,
         frames: Iterable[pd.DataFrame],
         *,
-        sensors: Sequence[Sensor] = (),
+        sensors: Sequence[RadarSensor] = (),
         sources: Iterable[Source] = (),
     ) -> None:
         self.sensors = tuple(sensors)

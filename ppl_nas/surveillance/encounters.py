@@ -9,7 +9,7 @@ import pandas as pd
 
 from ppl_nas.core.arrays import Bools, Floats, Ints
 from ppl_nas.models.tracks.geography import Geography
-from ppl_nas.models.tracks.recording import Sensor
+from ppl_nas.models.tracks.recording import RadarSensor
 from ppl_nas.surveillance import filters
 from ppl_nas.surveillance.approaches import (
     OFFSETS,
@@ -61,7 +61,7 @@ class Encounters:
 
 def find_encounters(
     tracks: Tracks,
-    sensors: Sequence[Sensor],
+    sensors: Sequence[RadarSensor],
     geography: Geography,
     threat_scale: float,
     ledger: Ledger,
@@ -139,7 +139,11 @@ def _intended(pairs: Approaches, geography: Geography) -> dict[str, Bools]:
 
 
 def _described(
-    tracks: Tracks, rows: Ints, pairs: Approaches, sensors: Sequence[Sensor], geography: Geography
+    tracks: Tracks,
+    rows: Ints,
+    pairs: Approaches,
+    sensors: Sequence[RadarSensor],
+    geography: Geography,
 ) -> Encounters:
     features, series = encounter_features(pairs, geography)
     names, track = np.array(tracks.names, dtype=object)[tracks.aircraft[rows]], tracks.track[rows]

@@ -9,7 +9,7 @@ from ppl_nas.core.arrays import Bools, Floats, Ints
 from ppl_nas.core.units import FT_PER_NM
 from ppl_nas.models.encounters.limits import threat_limits
 from ppl_nas.models.tracks.earth import length, to_points, wrap_deg
-from ppl_nas.models.tracks.geography import Airport
+from ppl_nas.models.tracks.geography import AirportSite
 from ppl_nas.surveillance.approaches import PROXIMITY_NM, REACH_S, WINDOW, Approaches
 
 PROXIMITY_S = 51.0
@@ -40,7 +40,7 @@ def threatening(pairs: Approaches, scale: float) -> Bools:
     return np.asarray(horizontal & ((gap_ft <= height_ft) | (gap_ft <= time_s * narrowing)))
 
 
-def parallel_runways(pairs: Approaches, airports: Sequence[Airport]) -> Bools:
+def parallel_runways(pairs: Approaches, airports: Sequence[AirportSite]) -> Bools:
     """Whether all seven criteria of Appendix E.1 hold over the encounter's 50 s."""
     found = np.zeros(len(pairs), dtype=bool)
     places = np.array([(a.lat, a.lon) for a in airports if a.parallel_runways])

@@ -13,7 +13,7 @@ import pandas as pd
 from ppl_nas.core.batching import map_batches
 from ppl_nas.core.cluster import Cluster
 from ppl_nas.models.tracks.geography import Geography
-from ppl_nas.models.tracks.recording import Recording, Sensor
+from ppl_nas.models.tracks.recording import RadarSensor, Recording
 from ppl_nas.surveillance.counting import Binning, Counts
 from ppl_nas.surveillance.encounters import Encounters, find_encounters
 from ppl_nas.surveillance.exposure import Flown, add_cells, flight_time
@@ -55,7 +55,7 @@ class _Windows:
 
 @dataclass(frozen=True)
 class _Surveyor:
-    sensors: tuple[Sensor, ...]
+    sensors: tuple[RadarSensor, ...]
     geography: Geography
     settings: TrackSettings
     binning: Binning | None

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import brentq
 
 from ppl_nas.core.units import FT_PER_NM
-from ppl_nas.models.tracks import Airport, Geography, Terrain, Volume
+from ppl_nas.models.tracks import AirportSite, Geography, Terrain, Volume
 from ppl_nas.models.tracks.earth import to_points
 from ppl_nas.surveillance import TrackSettings, filters
 from ppl_nas.surveillance.approaches import OFFSETS, Approaches
@@ -170,14 +170,14 @@ def abeam(feet):
     ids=["least mean", "greatest mean", "heading", "reciprocal", "hover", "crossing", "widest"],
 )
 def test_parallel_runway_geometry(approach, own, inside, outside):
-    airports = [Airport("near", 40.0, -90.0)]
+    airports = [AirportSite("near", 40.0, -90.0)]
     assert filters.parallel_runways(approach(own, inside), airports).tolist() == [True]
     assert filters.parallel_runways(approach(own, outside), airports).tolist() == [False]
 
 
 def test_parallel_runway_airport(sky, approach):
     def near(plan, parallel=True):
-        airport = Airport("field", *map(float, sky.lat_lon(plan)), parallel)
+        airport = AirportSite("field", *map(float, sky.lat_lon(plan)), parallel)
         pair = approach(heading(0, 180), heading(0, 180) + abeam(600))
         return filters.parallel_runways(pair, [airport])[0]
 
@@ -191,7 +191,7 @@ def test_parallel_runway_airport(sky, approach):
 def test_parallel_runways_are_filtered_only_near_a_listed_airport(sky):
     frame = sky.pair(0.4, angle=0, speeds=(190, 130), alt=1500)
     assert sky.fate(frame) == "encounter"
-    geography = Geography(airports=(Airport("field", 40.03, -90.0),))
+    geography = Geography(airports=(AirportSite("field", 40.03, -90.0),))
     assert sky.fate(frame, geography=geography) == "parallel_runways"
 
 

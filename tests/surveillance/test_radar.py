@@ -8,15 +8,15 @@ import pytest
 
 from ppl_nas.core.errors import ResultWarning
 from ppl_nas.io.tracks import read_tracks
-from ppl_nas.models.tracks import Sensor
+from ppl_nas.models.tracks import RadarSensor
 from ppl_nas.studies.surveillance import extract_encounters
 from ppl_nas.surveillance import RadarFaults, fuse_radar, simulate_radar
 from ppl_nas.surveillance.radar.matching import Codes, _velocities_agree
 from ppl_nas.surveillance.radar.velocity import Smoothed, Velocity, _alpha_smoothed, global_velocity
 
 SENSORS = (
-    Sensor("near", 40.3, -90.2, scan_s=4.8, elevation_ft=700),
-    Sensor("far", 39.5, -89.5, scan_s=12, elevation_ft=2000),
+    RadarSensor("near", 40.3, -90.2, scan_s=4.8, elevation_ft=700),
+    RadarSensor("far", 39.5, -89.5, scan_s=12, elevation_ft=2000),
 )
 EXACT = tuple(replace(s, azimuth_sd_mrad=1e-6, range_sd_ft=1e-3) for s in SENSORS)
 FLAWLESS = RadarFaults(
@@ -166,7 +166,10 @@ def test_a_track_must_move_a_mile(sky):
 
 
 def test_four_radars_give_one_encounter_from_the_best_and_count_time_once(sky):
-    more = (Sensor("west", 40.0, -91.0, scan_s=4.0), Sensor("overhead", 40.1, -90.0, scan_s=10))
+    more = (
+        RadarSensor("west", 40.0, -91.0, scan_s=4.0),
+        RadarSensor("overhead", 40.1, -90.0, scan_s=10),
+    )
     sensors = SENSORS + more
     reports = seen(sky.pair(0.15, 400, angle=90, squawks=(1200, 1200)), sensors)
     result = extract_encounters(read_tracks(pd.concat([reports, reports]), sensors=sensors))

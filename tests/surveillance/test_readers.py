@@ -9,10 +9,10 @@ import pytest
 
 from ppl_nas.core.errors import InputError
 from ppl_nas.io.tracks import read_geography, read_sensors, read_tracks, reports
-from ppl_nas.models.tracks import Recording, Sensor, Volume, recording
+from ppl_nas.models.tracks import RadarSensor, Recording, Volume, recording
 
 RADAR = "sensor,time_s,range_nm,azimuth_deg,mode_a,mode_c_ft\n"
-SENSORS = [Sensor("R", 40, -90, scan_s=4.8)]
+SENSORS = [RadarSensor("R", 40, -90, scan_s=4.8)]
 SQUARE = [[[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]]]
 
 

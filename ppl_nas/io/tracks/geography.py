@@ -15,7 +15,7 @@ from ppl_nas.io.files import PathLike, read_text, reading, source_of
 from ppl_nas.io.tables import TableInput, TableOptions
 from ppl_nas.io.tracks.layouts import ELEVATION, LAT, LON, Quantity
 from ppl_nas.io.tracks.reports import read_quantities
-from ppl_nas.models.tracks.geography import Airport, Geography, Terrain, Volume
+from ppl_nas.models.tracks.geography import AirportSite, Geography, Terrain, Volume
 
 FORMAT_VERSION = 1
 
@@ -44,14 +44,14 @@ def read_geography(
     is otherwise true. ``elevation`` has ``lat, lon, elevation_ft``.
     """
     volumes: tuple[Volume, ...] = ()
-    fields: tuple[Airport, ...] = ()
+    fields: tuple[AirportSite, ...] = ()
     terrain, sources = None, []
     if airspace is not None:
         volumes, source = _read_airspace(airspace)
         sources.append(source)
     if airports is not None:
         rows = read_quantities(airports, _AIRPORT, options)
-        fields = tuple(Airport(**row) for row in rows.frame.to_dict("records"))
+        fields = tuple(AirportSite(**row) for row in rows.frame.to_dict("records"))
         sources.append(rows.source)
     if elevation is not None:
         rows = read_quantities(elevation, (LAT, LON, ELEVATION), options)

@@ -14,7 +14,7 @@ from ppl_nas.io.files import reading
 from ppl_nas.io.tables import Table, TableInput, TableOptions, iter_table, read_header, read_table
 from ppl_nas.io.tracks import layouts
 from ppl_nas.io.tracks.layouts import Found, Quantity
-from ppl_nas.models.tracks.recording import Recording, Sensor
+from ppl_nas.models.tracks.recording import RadarSensor, Recording
 
 CHUNK_ROWS = 100_000
 CONVERTED_DIGITS = 6
@@ -36,7 +36,7 @@ _SENSOR = (
 def read_tracks(
     table: TableInput | Sequence[TableInput],
     *,
-    sensors: TableInput | Sequence[Sensor] | None = None,
+    sensors: TableInput | Sequence[RadarSensor] | None = None,
     columns: Mapping[str, str] | None = None,
     options: TableOptions | None = None,
 ) -> Recording:
@@ -80,19 +80,21 @@ def _find(header: Sequence[str], radar: bool, columns: Mapping[str, str]) -> dic
     return layouts.find_columns(header, layouts.POSITIONS, columns, layouts.known_layout(header))
 
 
-def read_sensors(table: TableInput, *, options: TableOptions | None = None) -> tuple[Sensor, ...]:
+def read_sensors(
+    table: TableInput, *, options: TableOptions | None = None
+) -> tuple[RadarSensor, ...]:
     """Read ``sensor, lat, lon, elevation_ft, scan_s``, and perhaps the noise of each radar."""
     return _read_sensors(table, options)[0]
 
 
 def _read_sensors(
     table: TableInput, options: TableOptions | None
-) -> tuple[tuple[Sensor, ...], Source]:
+) -> tuple[tuple[RadarSensor, ...], Source]:
     rows = read_quantities(table, _SENSOR, options)
-    sensors: dict[str, Sensor] = {}
+    sensors: dict[str, RadarSensor] = {}
     for line, row in rows.frame.to_dict("index").items():
         try:
-            sensor = Sensor(**row)
+            sensor = RadarSensor(**row)
         except InputError as error:
             raise rows.error(line, None, error.cause) from None
         if sensors.setdefault(sensor.name, sensor) is not sensor:

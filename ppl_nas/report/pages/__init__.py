@@ -8,23 +8,23 @@ from ppl_nas.report.pages.generic import generic_page
 from ppl_nas.studies.result import Result
 
 PAGES = {
-    "AirspacePrediction": "airspace.airspace_page",
+    "AirspaceResult": "airspace.airspace_page",
     "AvailabilityResult": "airport.availability_page",
-    "Encounters": "encounters.sample_page",
+    "SamplingResult": "encounters.sample_page",
     "ExperimentResult": "experiments.experiment_page",
     "ExtractionResult": "surveillance.extraction_page",
     "FaultTreeResult": "faulttree.fault_tree_page",
     "FitResult": "surveillance.fit_page",
     "LearningResult": "learning.learning_page",
     "MaintenanceResult": "maintenance.policy_page",
-    "ModelInfo": "encounters.model_page",
+    "ModelInfoResult": "encounters.model_page",
     "OutageResult": "airport.outages_page",
     "Prognosis": "prognostics.prognosis_page",
     "RevisionResult": "learning.revision_page",
-    "Risk": "encounters.risk_page",
+    "RiskResult": "encounters.risk_page",
     "SweepResult": "maintenance.sweep_page",
     "ThroughputResult": "airport.throughput_page",
-    "UncertainRisk": "experiments.uncertain_risk_page",
+    "UncertaintyResult": "experiments.uncertain_risk_page",
     "ValidationResult": "surveillance.validation_page",
 }
 

@@ -47,7 +47,7 @@ from ppl_nas.report.wording import (
     spaced,
     span,
 )
-from ppl_nas.studies.airspace import AirspacePrediction, Outlook, Risk
+from ppl_nas.studies.airspace import AirspaceOutlook, AirspaceResult, Risk
 
 MOST_CASES, MOST_CASE_STEPS = 100, 12_000
 COMPARED = 5
@@ -55,8 +55,8 @@ ALL = "all"
 NAMES = {"restricted": "Restricted area"}
 
 
-def airspace_page(result: AirspacePrediction) -> Page:
-    outlooks: dict[str, Outlook] = {"baseline": result}
+def airspace_page(result: AirspaceResult) -> Page:
+    outlooks: dict[str, AirspaceOutlook] = {"baseline": result}
     if result.what_if is not None:
         outlooks["what_if"] = result.what_if.outlook
     kinds = ["unsafe", *result._relevant_kinds()]
@@ -135,7 +135,7 @@ def airspace_page(result: AirspacePrediction) -> Page:
 Cases = Mapping[str, Mapping[str, tuple[str, ...]]]
 
 
-def _cases(outlooks: Mapping[str, Outlook], kinds: Sequence[str]) -> Cases:
+def _cases(outlooks: Mapping[str, AirspaceOutlook], kinds: Sequence[str]) -> Cases:
     """For each kind, the ids of its likeliest cases in any scenario."""
     steps = len(outlooks["baseline"].unsafe.times) * len(outlooks) * (len(kinds) - 1)
     most = min(max(MOST_CASE_STEPS // max(steps, 1), COMPARED), MOST_CASES)
@@ -163,7 +163,7 @@ def _title(risk: Risk) -> str:
     return ", ".join(filter(None, [_kind(risk.kind).lower(), _parties(risk.kind, risk.ids)]))
 
 
-def _headline(outlooks: Mapping[str, Outlook], kind: str) -> Tile:
+def _headline(outlooks: Mapping[str, AirspaceOutlook], kind: str) -> Tile:
     label = f"P({_kind(kind).lower()})"
     tiles = {name: estimate_tile(label, it.risk(kind).probability) for name, it in outlooks.items()}
     if len(tiles) == 1:
@@ -175,7 +175,7 @@ def _headline(outlooks: Mapping[str, Outlook], kind: str) -> Tile:
     )
 
 
-def _beneath(outlook: Outlook, risk: Risk, kinds: Sequence[str]) -> list[tuple[str, Risk]]:
+def _beneath(outlook: AirspaceOutlook, risk: Risk, kinds: Sequence[str]) -> list[tuple[str, Risk]]:
     """The next level of the drill-down."""
     if risk.kind == "unsafe":
         return [(_kind(kind), outlook.kinds[kind]) for kind in kinds[1:]]
@@ -188,7 +188,7 @@ def _time_axis(times: Any) -> Json:
     return axis("Time ahead (s)", range=[-margin, times[-1] + margin / 2])
 
 
-def _curves(outlook: Outlook, risk: Risk, kinds: Sequence[str], cursor: Pick) -> Json:
+def _curves(outlook: AirspaceOutlook, risk: Risk, kinds: Sequence[str], cursor: Pick) -> Json:
     times, parts = risk.times, _beneath(outlook, risk, kinds)
     name = "At that time" if not parts else "Unsafe" if risk.kind == "unsafe" else "Any"
     traces = [
@@ -207,7 +207,7 @@ def _curves(outlook: Outlook, risk: Risk, kinds: Sequence[str], cursor: Pick) ->
     return figure(traces, _time_axis(times), y, height=250, shapes=[cursor], showlegend=True)
 
 
-def _first_times(outlook: Outlook, risk: Risk, kinds: Sequence[str]) -> Json:
+def _first_times(outlook: AirspaceOutlook, risk: Risk, kinds: Sequence[str]) -> Json:
     times, parts = risk.times, _beneath(outlook, risk, kinds)
     # Each bar covers the step that ends at its time; the first, which is "now", stands before zero.
     widths = np.diff(times, prepend=2 * times[0] - times[min(1, len(times) - 1)])
@@ -236,7 +236,7 @@ def _first_words(risk: Risk) -> str:
     )
 
 
-def _altitudes(outlook: Outlook, columns: Sequence[int], cursor: Pick) -> Json:
+def _altitudes(outlook: AirspaceOutlook, columns: Sequence[int], cursor: Pick) -> Json:
     at, traces = outlook.aircraft, []
     for k, column in enumerate(columns[:COMPARED]):
         mean, reach = at.alt_ft[:, column].round(), 2 * at.alt_sd_ft[:, column].round()
@@ -257,7 +257,7 @@ def _risk_cells(risk: Risk, cases: Cases) -> list[str | Cell]:
     return [_kind(risk.kind), Cell(_parties(risk.kind, risk.ids) or "All", sets=opens)]
 
 
-def _drill_down(result: AirspacePrediction, kinds: Sequence[str], cases: Cases) -> Table:
+def _drill_down(result: AirspaceResult, kinds: Sequence[str], cases: Cases) -> Table:
     risks = [result.unsafe]
     for kind in kinds[1:]:
         own = [risk for risk in result.details if risk.kind == kind]
@@ -289,7 +289,7 @@ def _drill_down(result: AirspacePrediction, kinds: Sequence[str], cases: Cases) 
     return Table("Every risk, as it stands", header, rows, caption, export)
 
 
-def _comparison(result: AirspacePrediction, kinds: Sequence[str], cases: Cases) -> Table:
+def _comparison(result: AirspaceResult, kinds: Sequence[str], cases: Cases) -> Table:
     assert result.what_if is not None
     moved = [
         it

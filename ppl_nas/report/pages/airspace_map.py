@@ -23,7 +23,7 @@ from ppl_nas.report.drawing import (
 from ppl_nas.report.live import Pick, key_of
 from ppl_nas.report.maps import NM_PER_DEGREE, SIGMAS_FOR_95, Sheet, joined
 from ppl_nas.report.wording import first_of
-from ppl_nas.studies.airspace import Outlook, Positions, Risk
+from ppl_nas.studies.airspace import AirspaceOutlook, Positions, Risk
 
 MOST_AIRCRAFT, MOST_TRACKS, MOST_LABELS, MOST_HAZARDS = 10_000, 150, 20, 200
 MOST_STOPS, MOST_POSITIONS = 61, 110_000
@@ -41,7 +41,7 @@ LABEL_REACH = 0.04
 class AirspaceMap:
     """The layers are built once for each scenario, and shared by every choice of risk."""
 
-    def __init__(self, outlooks: Mapping[str, Outlook]) -> None:
+    def __init__(self, outlooks: Mapping[str, AirspaceOutlook]) -> None:
         self._outlooks, baseline = outlooks, outlooks["baseline"]
         at = baseline.aircraft
         self._column = {name: k for k, name in enumerate(at.ids)}
@@ -108,7 +108,7 @@ class AirspaceMap:
         x, y = joined(self._sheet.x(at.lon[rows]).T), joined(at.lat[rows].T)
         return line(x, y, name, line={"color": PALE, "width": 1.2}, hoverinfo="skip")
 
-    def _layers_of(self, outlook: Outlook) -> list[Json | Pick]:
+    def _layers_of(self, outlook: AirspaceOutlook) -> list[Json | Pick]:
         layers: list[Json | Pick] = [*self._restricted(outlook)]
         if len(self._shown) <= MOST_TRACKS:
             layers.append(self._tracks(outlook.aircraft, self._shown.tolist(), "Mean track"))
@@ -121,7 +121,7 @@ class AirspaceMap:
             )
         return layers
 
-    def _aircraft(self, outlook: Outlook, k: int) -> Json:
+    def _aircraft(self, outlook: AirspaceOutlook, k: int) -> Json:
         at, shown = outlook.aircraft, self._shown
         before, after = max(k - 1, 0), min(k + 1, len(at.times) - 1)
         north = (at.lat[after] - at.lat[before])[shown]
@@ -156,7 +156,7 @@ class AirspaceMap:
             taken.append(spots[room.argmax()])
         return places
 
-    def _spreads(self, outlook: Outlook, k: int) -> Json:
+    def _spreads(self, outlook: AirspaceOutlook, k: int) -> Json:
         at, shown = outlook.aircraft, self._shown
         north, east = (SIGMAS_FOR_95 * sd[k, shown] for sd in (at.north_sd_nm, at.east_sd_nm))
         outline = self._sheet.ellipses(
@@ -164,7 +164,7 @@ class AirspaceMap:
         )
         return _area("95% region", BLUE, "solid") | outline
 
-    def _links(self, outlook: Outlook, k: int) -> Json:
+    def _links(self, outlook: AirspaceOutlook, k: int) -> Json:
         # A large airspace keeps its positions at fewer times than its risks.
         step = np.abs(outlook.unsafe.times - outlook.aircraft.times[k]).argmin()
         pairs = (
@@ -183,13 +183,13 @@ class AirspaceMap:
         link = line([*x, np.nan], [*y, np.nan], "Conflict", line={"color": RED}, hoverinfo="skip")
         return link | {"mode": "lines+markers", "marker": marker}
 
-    def _weather(self, outlook: Outlook, k: int) -> Json:
+    def _weather(self, outlook: AirspaceOutlook, k: int) -> Json:
         at = outlook.weather
         radii = floats([cell.radius_nm for cell in outlook.scenario.weather[:MOST_HAZARDS]])
         lat, lon = at.lat[k, :MOST_HAZARDS], at.lon[k, :MOST_HAZARDS]
         return _area("Weather", "#8a4fb0", "dot") | self._sheet.ellipses(lat, lon, radii, radii)
 
-    def _cell_names(self, outlook: Outlook, k: int) -> Json:
+    def _cell_names(self, outlook: AirspaceOutlook, k: int) -> Json:
         at = outlook.weather
         return self._labels(at.lat[k], at.lon[k], list(at.ids))
 
@@ -207,7 +207,7 @@ class AirspaceMap:
             "showlegend": False,
         }
 
-    def _restricted(self, outlook: Outlook) -> list[Json]:
+    def _restricted(self, outlook: AirspaceOutlook) -> list[Json]:
         areas, traces, centres = outlook.scenario.restricted[:MOST_HAZARDS], [], []
         for k, area in enumerate(areas):
             if area.corners:

@@ -38,7 +38,7 @@ from ppl_nas.report.wording import (
     percent,
     span,
 )
-from ppl_nas.studies.encounters import Encounters, ModelInfo, Risk, summaries
+from ppl_nas.studies.encounters import ModelInfoResult, RiskResult, SamplingResult, summaries
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,7 +47,7 @@ WORST_DRAWN, TYPICAL_DRAWN = 6, 4
 FEWEST_NMACS, FEWEST_EFFECTIVE = 20, 500
 
 
-def model_page(result: ModelInfo) -> Page:
+def model_page(result: ModelInfoResult) -> Page:
     model = result.model
     families = {family.variable: family for family in model.initial}
     rows: Rows = [
@@ -80,7 +80,7 @@ def model_page(result: ModelInfo) -> Page:
     )
 
 
-def sample_page(result: Encounters) -> Page:
+def sample_page(result: SamplingResult) -> Page:
     sample = result.features
     tiles = [Tile("Sampled", f"{result.n:,}", " and ".join(_file_names(result)))]
     if "nmac" in sample.values:
@@ -109,11 +109,11 @@ def sample_page(result: Encounters) -> Page:
     return Page("Sampled encounters", summary, [Tiles(tiles), *_tabbed(tabs)])
 
 
-def _file_names(result: Encounters) -> list[str]:
+def _file_names(result: SamplingResult) -> list[str]:
     return [name.replace("\\", "/").rpartition("/")[2] for name in result.files]
 
 
-def risk_page(result: Risk) -> Page:
+def risk_page(result: RiskResult) -> Page:
     tiles = [
         estimate_tile(f"Risk ratio, {EQUIPAGES[name].lower()}", own.risk_ratio)
         for name, own in result.equipped.items()
@@ -147,7 +147,7 @@ def risk_page(result: Risk) -> Page:
     )
 
 
-def _conditions(result: Encounters | Risk) -> str:
+def _conditions(result: SamplingResult | RiskResult) -> str:
     given = result.provenance.settings.get("given")
     if not isinstance(given, Mapping):
         return ""
@@ -178,7 +178,7 @@ def _convergence(trace: "pd.DataFrame", key: str, title: str, kind: type[Estimat
     return Chart(name, f"Convergence: {title}", figure(traces, x, y))
 
 
-def _estimates(result: Risk) -> Table:
+def _estimates(result: RiskResult) -> Table:
     figures = {
         "P(NMAC)": result.p_nmac,
         "P(NMAC at closest approach)": result.p_nmac_at_tca,
@@ -227,7 +227,7 @@ def _words(record: Mapping[str, Any]) -> str:
     return " ".join([f"Miss distance if nobody avoids: {miss}.", *outcomes])
 
 
-def _examples(result: Risk) -> dict[str, Example]:
+def _examples(result: RiskResult) -> dict[str, Example]:
     sample = result.sample
     rows = summaries.typical_rows(sample, TYPICAL_DRAWN, result.provenance.seed)
     records = {
@@ -254,7 +254,7 @@ def _track(table: "pd.DataFrame") -> Track:
     return Track(*(table[name].to_numpy(float) for name in columns))
 
 
-def _worst(result: Risk) -> Table:
+def _worst(result: RiskResult) -> Table:
     worst = result.worst
     outcomes = dict(zip(("nmac", "nmac_one", "nmac_both"), EQUIPAGES.values(), strict=True))
     outcomes = {key: label for key, label in outcomes.items() if key in worst}

@@ -25,7 +25,7 @@ from ppl_nas.report.wording import (
     number,
     span,
 )
-from ppl_nas.studies.encounters import UncertainRisk
+from ppl_nas.studies.encounters import UncertaintyResult
 from ppl_nas.studies.experiments import ExperimentResult
 
 MOST_FIGURES, MOST_CELLS = 40, 60
@@ -77,7 +77,7 @@ def _means(result: ExperimentResult, name: str) -> Json:
     return ranking(labels, [points], name, ", ".join(result.varied), showlegend=False)
 
 
-def uncertain_risk_page(result: UncertainRisk) -> Page:
+def uncertain_risk_page(result: UncertaintyResult) -> Page:
     tiles, sections = [], []
     for key, part in result._parts().items():
         name, unit = RISKS[key]

@@ -10,14 +10,14 @@
 """
 
 from ppl_nas.studies.airspace.filtering import filter_reports
-from ppl_nas.studies.airspace.outlook import Outlook, Positions, Risk
+from ppl_nas.studies.airspace.outlook import AirspaceOutlook, Positions, Risk
 from ppl_nas.studies.airspace.prediction import predict_airspace
-from ppl_nas.studies.airspace.results import AirspacePrediction, Difference, WhatIf
+from ppl_nas.studies.airspace.results import AirspaceResult, Difference, WhatIf
 
 __all__ = [
-    "AirspacePrediction",
+    "AirspaceOutlook",
+    "AirspaceResult",
     "Difference",
-    "Outlook",
     "Positions",
     "Risk",
     "WhatIf",

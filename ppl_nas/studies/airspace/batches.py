@@ -22,7 +22,7 @@ from ppl_nas.models.airspace.fleet import Fleet
 from ppl_nas.models.airspace.initial import SEVEN_STATES
 from ppl_nas.models.airspace.model import KINDS
 from ppl_nas.studies.airspace.counting import Counts, Sightings, key_of_kind, keyed, split_key
-from ppl_nas.studies.airspace.outlook import Outlook, Risk, mean_of, never, positions, share
+from ppl_nas.studies.airspace.outlook import AirspaceOutlook, Risk, mean_of, never, positions, share
 
 MOST_CURVE_TIMES = 361
 MOST_MAP_POINTS = 35_000
@@ -123,14 +123,14 @@ class Gathering:
             kind, ids, share(hits, self.n), counts.times, at, first, mean, earliest_s, latest_s
         )
 
-    def outlook(self, seed: int) -> Outlook:
+    def outlook(self, seed: int) -> AirspaceOutlook:
         job, aircraft = self._job, len(self._ids)
         risks = {key: self.risk(key) for key in self.keys}
         unsafe, *others = risks.values()
         cases = sorted(others[len(self._kinds) :], key=lambda risk: -risk.probability.value)
         means, times = self._moments / self.n, job.times[job.mapped]
         cells = tuple(cell.id for cell in job.scenario.weather)
-        return Outlook(
+        return AirspaceOutlook(
             scenario=job.scenario,
             n=self.n,
             unsafe=unsafe,

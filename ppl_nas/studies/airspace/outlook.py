@@ -83,7 +83,7 @@ class Positions:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Outlook:
+class AirspaceOutlook:
     """``kinds`` has a risk for each kind, and ``details`` one for each case seen, likeliest first.
 
     ``aircraft`` and ``weather`` are where the aircraft and the weather cells will be. ``samples``

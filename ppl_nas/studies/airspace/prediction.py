@@ -22,8 +22,8 @@ from ppl_nas.models.airspace.initial import SEVEN_STATES
 from ppl_nas.models.airspace.limits import abridged
 from ppl_nas.models.airspace.model import KINDS
 from ppl_nas.studies.airspace.batches import Gathering, Job
-from ppl_nas.studies.airspace.outlook import Outlook, mean_of
-from ppl_nas.studies.airspace.results import AirspacePrediction, Difference, WhatIf
+from ppl_nas.studies.airspace.outlook import AirspaceOutlook, mean_of
+from ppl_nas.studies.airspace.results import AirspaceResult, Difference, WhatIf
 
 MAX_RECORD_BYTES = 2**31
 POLAR_LAT = 88.0
@@ -46,7 +46,7 @@ def predict_airspace(
     record: bool = False,
     seed: int | None = None,
     cluster: Cluster | None = None,
-) -> AirspacePrediction:
+) -> AirspaceResult:
     """The probability and first time of each unsafe state within ``horizon`` seconds.
 
     Args:
@@ -96,7 +96,7 @@ def predict_airspace(
         "labels": list(own_labels),
     }
     sources = scenario.sources + ((_ASSUMED,) if _uses_defaults(scenario.flights) else ())
-    return AirspacePrediction(
+    return AirspaceResult(
         **vars(baseline),
         what_if=comparison,
         provenance=Provenance(sources, seed, settings),
@@ -126,7 +126,7 @@ def _differences(
     return {it.baseline.name: it for it in found}
 
 
-def _doubts(outlook: Outlook) -> list[str]:
+def _doubts(outlook: AirspaceOutlook) -> list[str]:
     where = outlook.aircraft
     thin = [
         flight.posterior is not None and flight.posterior.effective_size < FEW_PARTICLES

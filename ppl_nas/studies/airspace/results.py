@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from ppl_nas.core.estimates import Estimate
 from ppl_nas.models.airspace import Change
 from ppl_nas.models.airspace.model import KINDS
-from ppl_nas.studies.airspace.outlook import Outlook, Risk
+from ppl_nas.studies.airspace.outlook import AirspaceOutlook, Risk
 from ppl_nas.studies.result import Result
 
 LISTED_OF_EACH_KIND = 10
@@ -35,13 +35,13 @@ class WhatIf:
     """``differences`` has ``unsafe``, each kind, then the cases, from the one that moved most."""
 
     changes: tuple[Change, ...]
-    outlook: Outlook
+    outlook: AirspaceOutlook
     differences: Mapping[str, Difference]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class AirspacePrediction(Outlook, Result):
-    """The :class:`Outlook` of the scenario as it stands, and of a what-if if there was one."""
+class AirspaceResult(AirspaceOutlook, Result):
+    """The :class:`AirspaceOutlook` of the scenario as it stands, and of a what-if if there was one."""
 
     what_if: WhatIf | None
 
@@ -119,7 +119,7 @@ class AirspacePrediction(Outlook, Result):
         return [kind for kind in self.kinds if possible.get(kind, True)]
 
 
-def _outlook_figures(outlook: Outlook) -> dict[str, object]:
+def _outlook_figures(outlook: AirspaceOutlook) -> dict[str, object]:
     whole = {"unsafe": outlook.unsafe, **outlook.kinds}
     figures: dict[str, object] = {f"p_{k}": whole[k].probability for k in ("unsafe", *KINDS)}
     for kind, (key, id_keys) in _LISTS.items():

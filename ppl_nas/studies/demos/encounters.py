@@ -1,6 +1,8 @@
 """Collision risk, unequipped and with the reference logic."""
 
+from ppl_nas.core.errors import InputError
 from ppl_nas.io.encounters.catalogue import ILLUSTRATIVE, as_encounter_model
+from ppl_nas.models.encounters.process import aircraft_count
 from ppl_nas.studies.encounters import describe_model, estimate_risk
 from ppl_nas.studies.encounters.inputs import ModelInput
 from ppl_nas.studies.result import Result
@@ -8,6 +10,9 @@ from ppl_nas.studies.result import Result
 
 def run(seed: int, model: ModelInput = ILLUSTRATIVE) -> dict[str, Result]:
     model = as_encounter_model(model)
+    if aircraft_count(model) < 2:
+        name = model.source.name if model.source else None
+        raise InputError("the demo needs a model of two aircraft, such as cor_v1", name)
     return {
         "encounter-model": describe_model(model),
         "collision-risk": estimate_risk(model, 200_000, seed=seed),

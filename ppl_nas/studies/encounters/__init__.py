@@ -8,23 +8,23 @@
     risk.replay(risk.worst["id"][0])
 """
 
-from ppl_nas.studies.encounters.info import ModelInfo, describe_model
+from ppl_nas.studies.encounters.info import ModelInfoResult, describe_model
 from ppl_nas.studies.encounters.risk import estimate_risk, replay_encounter
-from ppl_nas.studies.encounters.risk_result import EquippedRisk, Risk
-from ppl_nas.studies.encounters.sampling import Encounters, sample_encounters
+from ppl_nas.studies.encounters.risk_result import EquippedRisk, RiskResult
+from ppl_nas.studies.encounters.sampling import SamplingResult, sample_encounters
 from ppl_nas.studies.encounters.uncertainty import (
     CountUncertainty,
-    UncertainRisk,
+    UncertaintyResult,
     estimate_count_uncertainty,
 )
 
 __all__ = [
     "CountUncertainty",
-    "Encounters",
     "EquippedRisk",
-    "ModelInfo",
-    "Risk",
-    "UncertainRisk",
+    "ModelInfoResult",
+    "RiskResult",
+    "SamplingResult",
+    "UncertaintyResult",
     "describe_model",
     "estimate_count_uncertainty",
     "estimate_risk",

@@ -17,7 +17,7 @@ from ppl_nas.studies.result import Result
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ModelInfo(Result):
+class ModelInfoResult(Result):
     """A model's size, and its networks' Bayesian scores in nats."""
 
     model: EncounterModel
@@ -88,12 +88,12 @@ def _sizes(families: tuple[Family, ...]) -> dict[str, object]:
     }
 
 
-def describe_model(model: ModelInput) -> ModelInfo:
+def describe_model(model: ModelInput) -> ModelInfoResult:
     """Score a model's structure against its own counts, under its prior."""
     model = as_encounter_model(model)
     model._require_counts("a score")
     sources = (model.source,) if model.source else ()
-    return ModelInfo(
+    return ModelInfoResult(
         provenance=Provenance(sources, settings={"alpha": model.alpha}),
         model=model,
         score_initial=network_score(model.initial, model.alpha),

@@ -23,7 +23,7 @@ from ppl_nas.models.avoidance.loop import Equipment
 from ppl_nas.models.avoidance.motion import flight_plan
 from ppl_nas.models.avoidance.pilots import Pilot
 from ppl_nas.models.avoidance.sensors import Sensor
-from ppl_nas.models.avoidance.view import Aircraft, Logic
+from ppl_nas.models.avoidance.view import AircraftState, Logic
 from ppl_nas.models.encounters.separation import with_lead_in
 from ppl_nas.models.encounters.tracks import long_table, to_lanes
 from ppl_nas.studies.encounters.adaptive import AdaptiveSampler, event_scores
@@ -166,7 +166,9 @@ class Job:
                 lead_in_s, flights = self._closed_loop(self.equipment, drawn, batch).replay(row)
         tables = []
         for equipage, (lanes, senses) in flights.items():
-            columns = dict(zip(Aircraft._fields, np.moveaxis(lanes, -1, 0)[:, None], strict=True))
+            columns = dict(
+                zip(AircraftState._fields, np.moveaxis(lanes, -1, 0)[:, None], strict=True)
+            )
             table = long_table(columns | {"sense": senses[None].astype(int)})
             table["time_s"] -= lead_in_s
             table.insert(1, "equipped", equipage)

@@ -24,7 +24,7 @@ from ppl_nas.studies.encounters.job import Totals
 from ppl_nas.studies.encounters.model_sampler import Given
 from ppl_nas.studies.encounters.pair_sampler import PairSampler
 from ppl_nas.studies.encounters.plan import Method, Plan, parse_id
-from ppl_nas.studies.encounters.risk_result import EquippedRisk, Risk
+from ppl_nas.studies.encounters.risk_result import EquippedRisk, RiskResult
 from ppl_nas.studies.encounters.run import Run, carry_out
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def estimate_risk(
     seed: int | None = None,
     cluster: Cluster | None = None,
     checkpoint: PathLike | None = None,
-) -> Risk:
+) -> RiskResult:
     """The probability of a near mid-air collision (NMAC) in an encounter.
 
     Args:
@@ -101,7 +101,7 @@ def replay_encounter(
     intruder: ModelInput | None = None,
     **options: Any,
 ) -> "pd.DataFrame":
-    """As :meth:`Risk.replay`, without running the study again.
+    """As :meth:`RiskResult.replay`, without running the study again.
 
     Pass the study's own model, ``n``, conditions, ``method``, ``proposal`` and
     ``relative_error``; the id holds the seed. ``logic``, ``sensor`` and ``pilot`` may differ,
@@ -112,7 +112,7 @@ def replay_encounter(
     return plan.replay(encounter_id, *plan.tuned_job(None))
 
 
-def _summarise(plan: Plan, run: Run, encounters_per_hour: float | None) -> Risk:
+def _summarise(plan: Plan, run: Run, encounters_per_hour: float | None) -> RiskResult:
     assert run.totals is not None
     tally, population = run.totals.tally, plan.population
     if tally.means[0] == 0:
@@ -136,7 +136,7 @@ def _summarise(plan: Plan, run: Run, encounters_per_hour: float | None) -> Risk:
         gas = run.job.sampler.gas_model_volume(plan.seed)
         _check_against_gas_model(swept, gas)
     has_logic = plan.equipment is not None
-    return Risk(
+    return RiskResult(
         provenance=plan.provenance,
         n=run.tuning_draws + tally.count,
         tuning_draws=run.tuning_draws,

@@ -37,7 +37,7 @@ class EquippedRisk:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Risk(Result):
+class RiskResult(Result):
     """Probabilities are for one encounter, and unequipped unless they are under ``equipped``."""
 
     n: int

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Encounters(Result):
+class SamplingResult(Result):
     """Sampled encounters. After streaming to files, only the first batch of them is held."""
 
     n: int
@@ -108,7 +108,7 @@ def sample_encounters(
     tracks_out: PathLike | None = None,
     discrete: bool = False,
     seed: int | None = None,
-) -> Encounters:
+) -> SamplingResult:
     """Draw ``n`` encounters, or single-aircraft tracks, from any of MIT's kinds of model.
 
     Args:
@@ -142,7 +142,7 @@ def sample_encounters(
         features = WeightedSample.concatenate(sample for _, sample in kept)
         if doubt := doubt_about_weights(features):
             warn(doubt)
-    return Encounters(
+    return SamplingResult(
         provenance=provenance,
         warnings=tuple(doubts),
         n=n,

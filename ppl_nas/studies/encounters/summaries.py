@@ -10,7 +10,7 @@ from ppl_nas.core.estimates import Tally
 from ppl_nas.core.sample import WeightedSample
 from ppl_nas.models.encounters.model import EncounterModel
 from ppl_nas.models.encounters.variables import Variable
-from ppl_nas.studies.encounters.risk_result import Risk
+from ppl_nas.studies.encounters.risk_result import RiskResult
 
 EARLY_POINTS = 8
 EVEN_BINS = 10
@@ -59,7 +59,7 @@ def miss_density(sample: WeightedSample) -> tuple[Floats, Floats, Floats]:
     return edges[0], edges[1], shares
 
 
-def convergence_from_the_start(risk: Risk) -> pd.DataFrame:
+def convergence_from_the_start(risk: RiskResult) -> pd.DataFrame:
     """``risk.convergence``, led by points within the first batch if that is in random order."""
     sample, points = risk.sample, []
     if risk.provenance.settings["method"] == "direct":

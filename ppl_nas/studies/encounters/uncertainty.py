@@ -50,7 +50,7 @@ class CountUncertainty:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class UncertainRisk(Result):
+class UncertaintyResult(Result):
     """``draws`` holds each draw's estimates and standard errors."""
 
     p_nmac: CountUncertainty
@@ -84,7 +84,7 @@ def estimate_count_uncertainty(
     seed: int | None = None,
     cluster: Cluster | None = None,
     **options: Any,
-) -> UncertainRisk:
+) -> UncertaintyResult:
     """Run :func:`estimate_risk`, with ``n`` and ``options``, on posterior draws of the tables.
 
     The counts are taken as independent observations, and the structure as known. Successive
@@ -106,7 +106,7 @@ def estimate_count_uncertainty(
         p_nmac = _split(sample, "p_nmac")
         ratio = _split(sample, "risk_ratio") if "risk_ratio" in sample.values else None
     settings = {k: v for k, v in runs[0][1].settings.items() if k != "edited_tables"}
-    return UncertainRisk(
+    return UncertaintyResult(
         provenance=replace(runs[0][1], seed=seed, settings=settings | {"draws": draws}),
         warnings=tuple(doubts),
         p_nmac=p_nmac,

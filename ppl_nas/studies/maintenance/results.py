@@ -90,7 +90,7 @@ class MaintenanceResult(Result):
         ``transitions`` gives some types equally weighted draws of their matrices, as
         [draw, condition, action, next]. Units start from this policy's own long-run shares.
         """
-        columns = {}
+        columns: dict[str, list[float]] = {}
         for name, draws in transitions.items():
             if name not in self.policies:
                 raise unknown("equipment", name, self.policies)

@@ -13,7 +13,7 @@ from ppl_nas.core.provenance import Provenance, Source
 from ppl_nas.io.tables import TableInput
 from ppl_nas.io.tracks import read_tracks
 from ppl_nas.models.encounters.limits import LAYER_EDGES_FT
-from ppl_nas.models.tracks import Geography, Recording, Sensor
+from ppl_nas.models.tracks import Geography, RadarSensor, Recording
 from ppl_nas.surveillance.counting import TIE_FT, Binning, Counts
 from ppl_nas.surveillance.encounters import STAGES
 from ppl_nas.surveillance.exposure import density_grid
@@ -58,7 +58,7 @@ class Traffic:
     flight_hours: float
     discrete_code_hours: float
     density: pd.DataFrame
-    sensors: tuple[Sensor, ...]
+    sensors: tuple[RadarSensor, ...]
     assumptions: tuple[str, ...]
 
     def __repr__(self) -> str:

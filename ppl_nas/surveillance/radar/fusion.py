@@ -11,7 +11,7 @@ import pandas as pd
 from ppl_nas.core.arrays import Floats, Ints
 from ppl_nas.core.errors import InputError, warn
 from ppl_nas.models.tracks.earth import to_lat_lon
-from ppl_nas.models.tracks.recording import Recording, Sensor
+from ppl_nas.models.tracks.recording import RadarSensor, Recording
 from ppl_nas.surveillance.radar.matching import IN_A_ROW, Codes, Matches, match_reports
 from ppl_nas.surveillance.radar.plots import Plots, track_plots
 from ppl_nas.surveillance.radar.velocity import DISCOUNT_S, global_velocity, local_velocity
@@ -106,7 +106,7 @@ def assign_aircraft(plots: Plots, codes: Codes, matches: Matches) -> Ints:
 
 class _Fusion:
     def __init__(
-        self, frame: pd.DataFrame, sensors: Sequence[Sensor], max_gap_s: float, ledger: Ledger
+        self, frame: pd.DataFrame, sensors: Sequence[RadarSensor], max_gap_s: float, ledger: Ledger
     ) -> None:
         self.plots = plots = track_plots(frame, sensors, max_gap_s, ledger)
         codes = Codes.of(plots.track, plots.squawk)
@@ -128,7 +128,7 @@ def _names(aircraft: Ints, codes: Floats) -> tuple[str, ...]:
 
 
 def radar_scans(
-    frame: pd.DataFrame, sensors: Sequence[Sensor], max_gap_s: float, ledger: Ledger
+    frame: pd.DataFrame, sensors: Sequence[RadarSensor], max_gap_s: float, ledger: Ledger
 ) -> Scans:
     """Track and fuse radar reports."""
     fusion = _Fusion(frame, sensors, max_gap_s, ledger)

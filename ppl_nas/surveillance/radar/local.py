@@ -14,7 +14,7 @@ from scipy.spatial import cKDTree
 
 from ppl_nas.core.arrays import Array, Floats, Ints
 from ppl_nas.core.units import FT_PER_NM
-from ppl_nas.models.tracks.recording import Sensor
+from ppl_nas.models.tracks.recording import RadarSensor
 from ppl_nas.surveillance.outliers import MAX_SPEED_NM_S
 from ppl_nas.surveillance.tracks import is_discrete
 
@@ -82,7 +82,7 @@ class _Live:
 
 
 def local_tracks(
-    sensor: Sensor,
+    sensor: RadarSensor,
     time_s: Floats,
     range_nm: Floats,
     azimuth_deg: Floats,
@@ -116,7 +116,7 @@ def local_tracks(
     return numbers
 
 
-def _in_plane(sensor: Sensor, range_nm: Floats, azimuth_deg: Floats) -> tuple[Floats, Floats]:
+def _in_plane(sensor: RadarSensor, range_nm: Floats, azimuth_deg: Floats) -> tuple[Floats, Floats]:
     """Positions, and the covariances of their errors."""
     angle = np.radians(azimuth_deg)
     along = np.stack([np.cos(angle), np.sin(angle)], axis=-1)

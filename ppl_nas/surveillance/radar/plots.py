@@ -9,7 +9,7 @@ import pandas as pd
 from ppl_nas.core.arrays import Array, Floats, Ints
 from ppl_nas.core.units import EARTH_RADIUS_M, FT_PER_NM, M_PER_NM
 from ppl_nas.models.tracks.earth import length, to_points
-from ppl_nas.models.tracks.recording import Sensor
+from ppl_nas.models.tracks.recording import RadarSensor
 from ppl_nas.surveillance.outliers import plausible_altitudes
 from ppl_nas.surveillance.radar.local import local_tracks
 from ppl_nas.surveillance.scans import Ledger, bounds, changes
@@ -27,7 +27,7 @@ class Plots:
     only in a track that has none, whose ``points`` are then at the antenna's level.
     """
 
-    sensors: Sequence[Sensor]
+    sensors: Sequence[RadarSensor]
     track: Ints
     sensor: Ints
     time_s: Floats
@@ -59,7 +59,7 @@ class Plots:
 
 
 def track_plots(
-    frame: pd.DataFrame, sensors: Sequence[Sensor], max_gap_s: float, ledger: Ledger
+    frame: pd.DataFrame, sensors: Sequence[RadarSensor], max_gap_s: float, ledger: Ledger
 ) -> Plots:
     """Track each radar's reports, and keep the tracks that move."""
     frame = ledger.drop("no_position", frame, frame[["range_nm", "azimuth_deg"]].isna().any(axis=1))
@@ -102,7 +102,11 @@ def _filled_altitudes(track: Ints, time_s: Floats, alt_ft: Floats, max_gap_s: fl
 
 
 def _place(
-    sensors: Sequence[Sensor], sensor: Ints, range_nm: Floats, azimuth_deg: Floats, alt_ft: Floats
+    sensors: Sequence[RadarSensor],
+    sensor: Ints,
+    range_nm: Floats,
+    azimuth_deg: Floats,
+    alt_ft: Floats,
 ) -> Floats:
     """The point of the ellipsoid under a target at this slant range and altitude."""
     from pyproj import Geod
