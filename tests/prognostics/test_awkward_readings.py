@@ -110,3 +110,9 @@ def test_a_sensor_of_several_values_is_read_from_a_table():
         exact = (0.03 / 0.01**2 + (times * values).sum() / 0.05**2) / precision
         error = (precision * 500) ** -0.5
         assert found[f"rate[{index}]"].mean[-1] == pytest.approx(exact, abs=4 * error)
+
+
+def test_a_small_typing_error_does_not_blame_the_right_reading_after_it():
+    with pytest.warns(ResultWarning, match="contradict the reading at time 2;"):
+        result = follow([0.04, 0.16, 0.12, 0.16, 0.2], at=None)
+    assert [it.explained for it in result.most_urgent.steps] == [True, False, True, True, True]

@@ -1,7 +1,7 @@
 """Filter readings, and take back one that the readings after it contradict.
 
-A filter takes a wrong reading if some very fast wear would explain it, and then refuses every
-right one that follows. Only those later readings can show which was at fault.
+A filter takes a wrong reading if some very fast wear would explain it, and then refuses or
+misreads the right ones that follow. Only those later readings can show which was at fault.
 """
 
 from collections.abc import Iterator
@@ -14,7 +14,13 @@ from ppl_nas.core.readings import Readings
 from ppl_nas.inference.filtering import FilterStep, ParticleFilter, UnscentedFilter
 
 WITNESSES = 2
-"""How many readings must contradict one, and be explained without it."""
+"""How many later readings must fit well without a reading, for it to be taken back."""
+
+POOR_MISFIT = 4.0
+"""About one true reading in 100 fits this poorly, so a second look is seldom needed."""
+
+CONVINCING_NATS = 10.0
+"""Under a true model, leaving a reading out gains this much with probability under e⁻¹⁰."""
 
 MOST_HELD = 12
 
@@ -24,23 +30,36 @@ Stage = tuple[FilterStep, Tracker]
 
 def screened(tracker: Tracker, readings: Readings) -> Iterator[Stage]:
     """For each reading, what it did and the filter as it then stood."""
-    held: list[Stage] = []  # From the last reading that was taken, the suspect, on.
-    before: Tracker | None = None
+    held: list[Stage] = []  # The stages after ``tracker``, which may yet be taken back.
     for index in range(len(readings)):
-        step, after = _stage(tracker, readings, index)
-        if step.explained and not _blank(readings, index):
-            yield from held
-            held, before = [], tracker
-        held.append((step, after))
-        settled = before is None or len(held) == MOST_HELD
-        if before is not None and sum(not step.explained for step, _ in held) == WITNESSES:
-            rows = range(index + 1 - len(held), index + 1)
-            held, settled = _without_first(before, readings, rows) or held, True
-        tracker = held[-1][1]
-        if settled:
-            yield from held
-            held, before = [], None
+        held.append(_stage(held[-1][1] if held else tracker, readings, index))
+        rows = range(index + 1 - len(held), index + 1)
+        read = [
+            step for row, (step, _) in zip(rows, held, strict=True) if not _blank(readings, row)
+        ]
+        blank = _blank(readings, rows[0])
+        if not blank and len(read) <= WITNESSES and len(held) < MOST_HELD:
+            continue
+        # The newest reading accuses no other, since none has yet borne it out.
+        if not blank and len(read) > WITNESSES and read[0].explained and _poor(*read[:-1]):
+            other = _without_first(tracker, readings, rows)
+            if other and _support(other) > _support(held) + CONVINCING_NATS:
+                held = other
+        while True:
+            step, tracker = held.pop(0)
+            yield step, tracker
+            if not held or not _blank(readings, index + 1 - len(held)):
+                break
     yield from held
+
+
+def _poor(*steps: FilterStep) -> bool:
+    return any(not step.explained or step.misfit > POOR_MISFIT for step in steps)
+
+
+def _support(stages: list[Stage]) -> float:
+    """The log-evidence of the readings after the first."""
+    return sum(step.log_evidence if step.explained else -np.inf for step, _ in stages[1:])
 
 
 def _stage(tracker: Tracker, readings: Readings, index: int, *, skip: bool = False) -> Stage:
@@ -55,12 +74,12 @@ def _blank(readings: Readings, index: int) -> bool:
 
 
 def _without_first(tracker: Tracker, readings: Readings, rows: range) -> list[Stage] | None:
-    """The stages with the first of ``rows`` left out, if that explains all of the others."""
+    """The stages with the first of ``rows`` left out, if all of the others then fit well."""
     step, tracker = _stage(tracker, readings, rows[0], skip=True)
     note = f"the readings after it contradict the reading at time {step.time:g}; it was left out"
     stages = [(replace(step, explained=False, warnings=(*step.warnings, note)), tracker)]
     for index in rows[1:]:
         stages.append(_stage(stages[-1][1], readings, index))
-        if not stages[-1][0].explained:
+        if _poor(stages[-1][0]):
             return None
     return stages
