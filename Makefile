@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
-BENCHMARKS ?= $(sort $(wildcard benchmarks/*_speed.py benchmarks/*_accuracy.py))
+BENCHMARKS ?= $(sort $(wildcard benchmarks/*_speed.py benchmarks/*_accuracy.py benchmarks/report_*.py))
 
 # Third-party reference data is not in the repository. Tests that need it skip without it.
 PPL_NAS_REFERENCE_DATA ?= $(abspath $(wildcard ../shared/data))

@@ -23,7 +23,6 @@ from ppl_nas.report.pages.prognostics_component import component_blocks
 from ppl_nas.report.pages.prognostics_words import (
     health_cell,
     health_status,
-    last_reading,
     life_in_missions,
     life_words,
 )
@@ -38,7 +37,7 @@ from ppl_nas.report.wording import (
     spaced,
     with_unit,
 )
-from ppl_nas.studies.prognostics import ComponentPrognosis, Prognosis
+from ppl_nas.studies.prognostics import ComponentPrognosis, PrognosisResult
 
 MOST_DRAWN = 200
 MOST_LISTED = 2_000
@@ -46,7 +45,7 @@ MOST_LISTED = 2_000
 MOST_HISTORY = 100_000
 
 
-def prognosis_page(result: Prognosis) -> Page:
+def prognosis_page(result: PrognosisResult) -> Page:
     urgent = sorted(result.components.values(), key=lambda it: it._leading[-1].quantile(0.05))
     sizes = np.cumsum([_size(component) for component in urgent[:MOST_DRAWN]])
     detailed = urgent[: max(1, int(np.count_nonzero(sizes <= MOST_HISTORY)))]
@@ -91,7 +90,7 @@ def _opens(component: ComponentPrognosis, detailed: Sequence[str]) -> dict[str, 
     )
 
 
-def _headlines(result: Prognosis, urgent: Sequence[ComponentPrognosis]) -> Tiles:
+def _headlines(result: PrognosisResult, urgent: Sequence[ComponentPrognosis]) -> Tiles:
     statuses = [health_status(result, component, -1) for component in urgent]
     working = [it for it, status in zip(urgent, statuses, strict=True) if status != "Failed"]
     tally = ", ".join(f"{statuses.count(it)} {it.lower()}" for it in dict.fromkeys(statuses))
@@ -116,7 +115,10 @@ def _headlines(result: Prognosis, urgent: Sequence[ComponentPrognosis]) -> Tiles
 
 
 def _schematic(
-    result: Prognosis, urgent: Sequence[ComponentPrognosis], detailed: Sequence[str], left_out: str
+    result: PrognosisResult,
+    urgent: Sequence[ComponentPrognosis],
+    detailed: Sequence[str],
+    left_out: str,
 ) -> Schematic:
     drawn = {component.name for component in urgent[:MOST_DRAWN]}
     parts = [
@@ -125,7 +127,7 @@ def _schematic(
             health_status(result, component, -1),
             health_cell(result, component, -1, worded=True),
             [
-                (spaced(sensor), f"{number(last_reading(history))} {history.unit}".strip())
+                (spaced(sensor), f"{number(history.latest)} {history.unit}".strip())
                 for sensor, history in component.sensors.items()
             ],
             _opens(component, detailed),
@@ -143,7 +145,7 @@ def _schematic(
 
 
 def _fleet(
-    result: Prognosis,
+    result: PrognosisResult,
     urgent: Sequence[ComponentPrognosis],
     detailed: Sequence[str],
     loading: str,
@@ -190,7 +192,7 @@ def _fleet(
 def _against_limit(component: ComponentPrognosis, sensor: str) -> Cell:
     if (history := component.sensors.get(sensor)) is None:
         return Cell(MISSING, math.nan)
-    reading = last_reading(history)
+    reading = history.latest
     if history.limit is None:
         return cell(reading)
     return Cell(f"{number(reading)} / {number(history.limit)}", reading)

@@ -28,7 +28,7 @@ from ppl_nas.report.drawing import (
 )
 from ppl_nas.report.live import Entered, Graded, Pick, key_of
 from ppl_nas.report.wording import spaced, with_unit
-from ppl_nas.studies.prognostics import Band, ComponentPrognosis, LifePrediction, Prognosis
+from ppl_nas.studies.prognostics import Band, ComponentPrognosis, LifePrediction, PrognosisResult
 
 OWN_UNIT = "model's unit"
 CONFIDENCES = (50, 75, 90, 95, 99)
@@ -46,12 +46,12 @@ Series = Sequence[LifePrediction]
 class View:
     """One component as the controls see it. ``stops`` gives the slider's times an index."""
 
-    result: Prognosis
+    result: PrognosisResult
     component: ComponentPrognosis
     stops: Mapping[str, int]
 
     @staticmethod
-    def of(result: Prognosis, component: ComponentPrognosis, stops: int) -> "View":
+    def of(result: PrognosisResult, component: ComponentPrognosis, stops: int) -> "View":
         kept = spread_evenly(len(component.times), stops)
         return View(result, component, {key_of(float(component.times[k])): k for k in kept})
 

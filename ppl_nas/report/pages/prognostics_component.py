@@ -18,7 +18,7 @@ from ppl_nas.report.pages.prognostics_words import (
     life_words,
 )
 from ppl_nas.report.wording import MISSING, number, percent, spaced
-from ppl_nas.studies.prognostics import ComponentPrognosis, LifePrediction, Prognosis
+from ppl_nas.studies.prognostics import ComponentPrognosis, LifePrediction, PrognosisResult
 
 MOST_STOPS, STOPS_IN_ALL = 60, 240
 MOST_SENSORS = 12
@@ -38,7 +38,7 @@ Each = Callable[[Callable[[View], Any]], Pick]
 
 
 def component_blocks(
-    result: Prognosis, components: Sequence[ComponentPrognosis], choice: Control
+    result: PrognosisResult, components: Sequence[ComponentPrognosis], choice: Control
 ) -> list[Block | None]:
     stops = min(max(STOPS_IN_ALL // len(components), 1), MOST_STOPS)
     views = [View.of(result, component, stops) for component in components]
@@ -74,7 +74,7 @@ def component_blocks(
     ]
 
 
-def _headlines(result: Prognosis, each: Each) -> Tiles:
+def _headlines(result: PrognosisResult, each: Each) -> Tiles:
     def words(say: Callable[[ComponentPrognosis, int, LifePrediction], str]) -> Pick:
         return each(lambda view: view.at(lambda k, made: say(view.component, k, made)))
 
@@ -123,7 +123,7 @@ def _headlines(result: Prognosis, each: Each) -> Tiles:
     return Tiles(tiles)
 
 
-def _thresholds(result: Prognosis, components: Sequence[ComponentPrognosis]) -> list[Control]:
+def _thresholds(result: PrognosisResult, components: Sequence[ComponentPrognosis]) -> list[Control]:
     unit, caution, critical = "missions", CAUTION_MISSIONS, CRITICAL_MISSIONS
     if result.mission_length is None:
         life = np.median([it._leading[-1].mean.value + np.ptp(it.times) for it in components])
@@ -135,7 +135,9 @@ def _thresholds(result: Prognosis, components: Sequence[ComponentPrognosis]) -> 
     ]
 
 
-def _life_panel(result: Prognosis, components: Sequence[ComponentPrognosis], each: Each) -> Section:
+def _life_panel(
+    result: PrognosisResult, components: Sequence[ComponentPrognosis], each: Each
+) -> Section:
     levels = Control(
         "confidence", "Confidence", [(str(c), f"{c}%") for c in CONFIDENCES], default="95"
     )
@@ -230,7 +232,7 @@ def _distribution(name: str, each: Each, *, end: bool) -> list[Block]:
     ]
 
 
-def _scores(result: Prognosis, each: Each) -> Tiles:
+def _scores(result: PrognosisResult, each: Each) -> Tiles:
     def tile(label: str, key: str, say: Callable[[Any], str]) -> Tile:
         def value(view: View) -> str:
             scores = view.component.scores

@@ -7,12 +7,12 @@ import numpy as np
 from ppl_nas.report.blocks import Cell
 from ppl_nas.report.drawing import GREEN, GREY, RED, YELLOW
 from ppl_nas.report.wording import MISSING, counted, number, percent
-from ppl_nas.studies.prognostics import ComponentPrognosis, Prognosis, SensorHistory
+from ppl_nas.studies.prognostics import ComponentPrognosis, PrognosisResult
 
 HEALTHY_FROM, DEGRADED_FROM = 2 / 3, 1 / 3
 
 
-def health_of(result: Prognosis, component: ComponentPrognosis, index: int) -> float:
+def health_of(result: PrognosisResult, component: ComponentPrognosis, index: int) -> float:
     """The mean health; for a model that defines none, the share of its life that is left."""
     if component.health is not None:
         return float(component.health.mean[index])
@@ -30,7 +30,7 @@ def health_colour(health: float) -> str:
     return "#" + bytes(round(np.interp(health, (0, 0.5, 1), it)) for it in channels).hex()
 
 
-def health_status(result: Prognosis, component: ComponentPrognosis, index: int) -> str:
+def health_status(result: PrognosisResult, component: ComponentPrognosis, index: int) -> str:
     if component.end_of_life is not None and component.times[index] >= component.end_of_life:
         return "Failed"
     if math.isnan(health := health_of(result, component, index)):
@@ -41,7 +41,7 @@ def health_status(result: Prognosis, component: ComponentPrognosis, index: int) 
 
 
 def health_cell(
-    result: Prognosis, component: ComponentPrognosis, index: int, *, worded: bool = False
+    result: PrognosisResult, component: ComponentPrognosis, index: int, *, worded: bool = False
 ) -> Cell:
     health = health_of(result, component, index)
     failed = health_status(result, component, index) == "Failed"
@@ -50,7 +50,7 @@ def health_cell(
     return Cell(name + percent(health), health, share, RED if failed else health_colour(health))
 
 
-def life_words(result: Prognosis, life: float, horizon: float, *, unit: bool = True) -> str:
+def life_words(result: PrognosisResult, life: float, horizon: float, *, unit: bool = True) -> str:
     """A life that outlasts the horizon is known only to be over it."""
     if math.isnan(life):
         return MISSING
@@ -59,14 +59,11 @@ def life_words(result: Prognosis, life: float, horizon: float, *, unit: bool = T
     return f"{amount} {name or result.time_unit}".strip() if unit else amount
 
 
-def life_in_missions(result: Prognosis, life: float, horizon: float, *, unit: bool = True) -> str:
+def life_in_missions(
+    result: PrognosisResult, life: float, horizon: float, *, unit: bool = True
+) -> str:
     """Whole missions only, since half a mission is a failed one."""
     if result.mission_length is None:
         return ""
     whole = math.floor(min(life, horizon) / result.mission_length + 1e-9)
     return "at least " * math.isinf(life) + (counted(whole, "mission") if unit else f"{whole:,}")
-
-
-def last_reading(history: SensorHistory) -> float:
-    read = history.measured[~np.isnan(history.measured)]
-    return float(read[-1]) if len(read) else math.nan

@@ -41,7 +41,7 @@ class WhatIf:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class AirspaceResult(AirspaceOutlook, Result):
-    """The :class:`AirspaceOutlook` of the scenario as it stands, and of a what-if if there was one."""
+    """The outlook of the scenario as it stands, and of a what-if if there was one."""
 
     what_if: WhatIf | None
 

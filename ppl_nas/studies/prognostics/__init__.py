@@ -18,7 +18,7 @@ from ppl_nas.studies.prognostics.records import (
     Outlook,
     SensorHistory,
 )
-from ppl_nas.studies.prognostics.result import Prognosis
+from ppl_nas.studies.prognostics.result import PrognosisResult
 from ppl_nas.studies.prognostics.study import prognose
 
 __all__ = [
@@ -27,7 +27,7 @@ __all__ = [
     "LifePrediction",
     "ModeHistory",
     "Outlook",
-    "Prognosis",
+    "PrognosisResult",
     "Scores",
     "SensorHistory",
     "prognose",

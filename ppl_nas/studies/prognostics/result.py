@@ -19,7 +19,7 @@ SHOWN_ROWS = 20
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Prognosis(Result):
+class PrognosisResult(Result):
     """Health and remaining life of each component. ``mission_length`` is in ``time_unit``."""
 
     model_name: str

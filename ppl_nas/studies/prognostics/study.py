@@ -25,7 +25,7 @@ from ppl_nas.io.user_code import load_object
 from ppl_nas.models.valve import Valve
 from ppl_nas.studies.prognostics.following import UNSCENTED, Component, Follower
 from ppl_nas.studies.prognostics.forecasting import FAILED
-from ppl_nas.studies.prognostics.result import Prognosis
+from ppl_nas.studies.prognostics.result import PrognosisResult
 
 MOST_PREDICTIONS = 200
 
@@ -49,7 +49,7 @@ def prognose(
     options: TableOptions | None = None,
     seed: int | None = None,
     cluster: Cluster | None = None,
-) -> Prognosis:
+) -> PrognosisResult:
     """Filter each component's readings, and predict after each when ``failed`` will hold.
 
     Args:
@@ -123,7 +123,7 @@ def prognose(
     if " at 0x" not in repr(model):
         settings["model_settings"] = repr(model)
     sources += [data.source for data in fleet.values() if data.source]
-    return Prognosis(
+    return PrognosisResult(
         provenance=Provenance(tuple(dict.fromkeys(sources)), seed, settings),
         warnings=doubts,
         model_name=type(model).__name__,

@@ -11,7 +11,7 @@ from ppl_nas.core.errors import InputError
 from ppl_nas.core.seeding import derive_seed, resolve_seed
 from ppl_nas.core.units import FT_PER_NM
 from ppl_nas.models.tracks.earth import length, local_axes, to_points
-from ppl_nas.models.tracks.recording import RADAR_COLUMNS, Sensor
+from ppl_nas.models.tracks.recording import RADAR_COLUMNS, RadarSensor
 from ppl_nas.surveillance.outliers import ALTITUDE_STEP_FT
 from ppl_nas.surveillance.radar.plots import TERMINAL_SCAN_S
 from ppl_nas.surveillance.scans import bounds
@@ -43,7 +43,7 @@ class RadarFaults:
 
 def simulate_radar(
     flights: pd.DataFrame,
-    sensors: Sequence[Sensor],
+    sensors: Sequence[RadarSensor],
     *,
     faults: RadarFaults | None = None,
     seed: int | None = None,
@@ -75,7 +75,9 @@ def _in_space(lat: Floats, lon: Floats, alt_ft: Floats) -> Floats:
     return ground + local_axes(ground)[:, 2] * (alt_ft / FT_PER_NM)[:, None]
 
 
-def _swept(flights: pd.DataFrame, places: Floats, sensor: Sensor, phase: float) -> pd.DataFrame:
+def _swept(
+    flights: pd.DataFrame, places: Floats, sensor: RadarSensor, phase: float
+) -> pd.DataFrame:
     """The true offset from the antenna, each time that the beam meets an aircraft."""
     lat, lon, elevation_ft = np.array([[sensor.lat], [sensor.lon], [sensor.elevation_ft]])
     offsets = (places - _in_space(lat, lon, elevation_ft)) @ local_axes(to_points(lat, lon))[0].T
@@ -94,7 +96,7 @@ def _swept(flights: pd.DataFrame, places: Floats, sensor: Sensor, phase: float) 
 
 
 def _measured(
-    truth: pd.DataFrame, sensor: Sensor, faults: RadarFaults, random: np.random.Generator
+    truth: pd.DataFrame, sensor: RadarSensor, faults: RadarFaults, random: np.random.Generator
 ) -> pd.DataFrame:
     size, offsets = len(truth), truth[["north", "east", "up"]].to_numpy(copy=True)
     fault = {item.name: random.random(size) < getattr(faults, item.name) for item in fields(faults)}
