@@ -1,6 +1,7 @@
 """Closed-loop flight: each second, sense, decide, respond and move."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -50,16 +51,25 @@ def fly_closed_loop(
     seconds, n = plan.shape[1], plan.shape[3]
     flown = ClosedLoop(np.empty_like(plan), np.zeros((2, seconds, n)), np.zeros(n, dtype=bool))
     flown.lanes[:, 0], flown.lanes[equipped:] = plan[:, 0], plan[equipped:]
-    sensor, pilot = equipment.sensor, equipment.pilot
     if equipment.is_built_in:
-        biases = sensor._biases(n, _stream(seed, 0))
-        delays = np.array([pilot._first_delays(n, _stream(seed, 1 + a)) for a in range(equipped)])
-        parts = biases, sensor._settings(), delays, pilot._settings()
+        biases, sensor, delays, pilot = _built_in_parts(equipment.sensor, equipment.pilot, n, seed)
+        parts = biases, sensor, delays[:equipped], pilot
         _fly_built_in(plan, *parts, flown.lanes, flown.senses, flown.alerted)
     else:
         with seeded_globals(seed):
             _fly_any(plan, equipment, equipped, seed, lead_in_s, flown)
     return flown
+
+
+@lru_cache(maxsize=1)
+def _built_in_parts(
+    sensor: Sensor, pilot: Pilot, n: int, seed: int
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Kept for the next equipage, since making generators costs as much as flying a chunk."""
+    delays = np.full((2, n), float(pilot.delay_s))
+    if pilot.no_response:
+        delays = np.array([pilot._first_delays(n, _stream(seed, 1 + a)) for a in range(2)])
+    return sensor._biases(n, _stream(seed, 0)), sensor._settings(), delays, pilot._settings()
 
 
 def _stream(seed: int, part: int) -> np.random.Generator:

@@ -1,7 +1,7 @@
 """The transition network as a kernel: how the dynamic variables move from second to second.
 
-In most seconds nothing changes. So the kernel draws one uniform and multiplies up the chance of
-"no change so far" until it falls below; only then does it look at the tables. This is the same
+In most seconds nothing changes. So each variable draws one uniform, which is divided every second
+by the chance of no change; only when it passes one are the tables consulted. This is the same
 distribution as a draw for each variable in each second.
 """
 
@@ -50,10 +50,9 @@ class Dynamics:
 
     def run(self, start: Ints, duration_s: int) -> Floats:
         """Values by variable, second and encounter."""
-        series = np.full((len(self.names), duration_s + 1, len(start)), np.nan)
+        series = np.empty((len(self.names), duration_s + 1, len(start)))
         tables = self._tables, self._strides, self._bins, self._ranges
         _run(start, start.view(np.float64), *tables, series)
-        _carry_forward(series)
         return series
 
 
@@ -71,6 +70,12 @@ def _uniform(state: np.uint64) -> tuple[np.uint64, float]:
     return state, float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
 
 
+@inline_kernel
+def _pace(tables: Floats, ranges: Floats, j: int, place: int, code: int) -> float:
+    """One over the chance that variable j keeps its bin and its value for a second."""
+    return float(1.0 / (tables[place + code] * (1.0 - ranges[j, code, 2])))
+
+
 @kernel
 def _run(
     start: Ints,
@@ -81,60 +86,57 @@ def _run(
     ranges: Floats,
     series: Floats,
 ) -> None:
-    """Write each value at the second when it is drawn, and nowhere else."""
-    count, seconds = len(bins), series.shape[1]
-    codes = np.empty(2 * count, dtype=np.int64)  # present bins, then next bins
-    places = np.empty(count, dtype=np.int64)
-    holds = np.empty(count)
-    for i in range(len(start)):
+    """``places`` finds each variable's row. A next bin counts as unchanged until it is drawn."""
+    count, seconds, n = series.shape
+    codes, places = np.empty((count, n), np.int64), np.empty((count, n), np.int64)
+    clocks, paces, streams = np.empty((count, n)), np.empty((count, n)), np.empty(n, np.uint64)
+    due, moves = np.empty(n + 1, np.uint64), np.empty((count * n, 3), np.int64)
+    for i in range(n):
+        streams[i] = start[i, -1]
         for j in range(count):
-            codes[j] = codes[count + j] = start[i, 3 * j + 1]
-            series[j, 0, i] = start_values[i, 3 * j + 2]
-        state, threshold = _uniform(np.uint64(start[i, -1]))
-        calm, t, stale = 1.0, 1, True
-        while t < seconds:
-            moved, calm_second = False, 1.0
-            for j in range(count):
-                if stale or moved:
-                    place = start[i, 3 * j]
-                    for slot in range(count + j):
-                        place += strides[j, slot] * codes[slot]
-                    places[j] = place
-                    holds[j] = tables[place + codes[j]] * (1.0 - ranges[j, codes[j], 2])
-                calm_second *= holds[j]
-                calm *= holds[j]
-                if calm <= threshold:
-                    place, code = places[j], codes[j]
-                    state, u = _uniform(state)
-                    # Given a change: a new value in the same bin, or else another bin.
-                    u = u * (1.0 - holds[j]) - (tables[place + code] - holds[j])
-                    if u >= 0.0:
-                        for other in range(bins[j]):
-                            if other != codes[j] and tables[place + other] > 0.0:
-                                code = other
-                                u -= tables[place + other]
-                                if u < 0.0:
-                                    break
-                        codes[count + j], moved = code, True
-                    state, u = _uniform(state)
-                    series[j, t, i] = ranges[j, code, 0] + ranges[j, code, 1] * u
-                    state, threshold = _uniform(state)
-                    calm = 1.0
-            t, stale = t + 1, moved
-            if moved:
-                for j in range(count):
-                    codes[j] = codes[count + j]
-            else:
-                while t < seconds and calm * calm_second > threshold:
-                    calm *= calm_second
-                    t += 1
-
-
-@kernel
-def _carry_forward(series: Floats) -> None:
-    for j in range(len(series)):
-        for t in range(1, series.shape[1]):
-            before, now = series[j, t - 1], series[j, t]
-            for i in range(len(now)):
-                earlier, own = before[i], now[i]
-                now[i] = own if own == own else earlier
+            code, place = start[i, 3 * j + 1], start[i, 3 * j]
+            for k in range(count):
+                place += (strides[j, k] + strides[j, count + k]) * start[i, 3 * k + 1]
+            codes[j, i], places[j, i], series[j, 0, i] = code, place, start_values[i, 3 * j + 2]
+            streams[i], u = _uniform(streams[i])
+            clocks[j, i], paces[j, i] = 1.0 - u, _pace(tables, ranges, j, place, code)
+    for t in range(1, seconds):
+        moved = 0
+        for j in range(count):
+            clock, pace, before, now = clocks[j], paces[j], series[j, t - 1], series[j, t]
+            for i in range(n):
+                clock[i] *= pace[i]
+            for i in range(n):
+                now[i] = before[i]
+            found = np.uint64(0)
+            for i in range(n):
+                due[found] = i
+                found += np.uint64(clock[i] > 1.0)
+            for event in range(found):
+                i = np.int64(due[event])
+                place, old, hold = places[j, i], codes[j, i], 1.0 / pace[i]
+                stream, u = _uniform(streams[i])
+                # Given a change: a new value in the same bin, or else another bin.
+                u, code = u * (1.0 - hold) - (tables[place + old] - hold), old
+                if u >= 0.0:
+                    for other in range(bins[j]):
+                        chance = tables[place + other] * (other != old)
+                        code = other if (u >= 0.0) & (chance > 0.0) else code
+                        u -= chance
+                    moves[moved, 0], moves[moved, 1], moves[moved, 2] = i, j, code
+                    moved += 1
+                    for k in range(j + 1, count):
+                        if strides[k, count + j]:
+                            places[k, i] += strides[k, count + j] * (code - old)
+                            paces[k, i] = _pace(tables, ranges, k, places[k, i], codes[k, i])
+                stream, u = _uniform(stream)
+                now[i] = ranges[j, code, 0] + ranges[j, code, 1] * u
+                streams[i], u = _uniform(stream)
+                clock[i] = 1.0 - u
+        for move in range(moved):
+            i, j, code = moves[move, 0], moves[move, 1], moves[move, 2]
+            change, codes[j, i] = code - codes[j, i], code
+            for k in range(count):
+                if strides[k, j] or k == j:
+                    places[k, i] += strides[k, j] * change
+                    paces[k, i] = _pace(tables, ranges, k, places[k, i], codes[k, i])

@@ -19,6 +19,8 @@ from ppl_nas.models.encounters.tracks import ALTITUDE, EAST, HEADING, NORTH, SPE
 
 LEAST_SPEED_KT = 1.0
 CONTROLS = ("v", "vdot", "hdot", "psidot")
+_COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(9))
+_SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(9))
 
 
 @inline_kernel
@@ -27,12 +29,10 @@ def _cos_sin(degrees: float) -> tuple[float, float]:
     turns = degrees * (1 / 360)
     half = math.pi * (turns - np.floor(turns + 0.5))
     s = half * half
-    cos = 1 - s * (1 / 182) * (1 - s * (1 / 240))
-    cos = 1 - s * (1 / 56) * (1 - s * (1 / 90) * (1 - s * (1 / 132) * cos))
-    cos = 1 - s * (1 / 2) * (1 - s * (1 / 12) * (1 - s * (1 / 30) * cos))
-    sin = 1 - s * (1 / 210) * (1 - s * (1 / 272))
-    sin = 1 - s * (1 / 72) * (1 - s * (1 / 110) * (1 - s * (1 / 156) * sin))
-    sin = half * (1 - s * (1 / 6) * (1 - s * (1 / 20) * (1 - s * (1 / 42) * sin)))
+    cos = _COS[4] + s * (_COS[5] + s * (_COS[6] + s * (_COS[7] + s * _COS[8])))
+    cos = 1 + s * (_COS[1] + s * (_COS[2] + s * (_COS[3] + s * cos)))
+    sin = _SIN[4] + s * (_SIN[5] + s * (_SIN[6] + s * (_SIN[7] + s * _SIN[8])))
+    sin = half * (1 + s * (_SIN[1] + s * (_SIN[2] + s * (_SIN[3] + s * sin))))
     return 1 - 2 * sin * sin, 2 * sin * cos
 
 

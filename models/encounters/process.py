@@ -211,21 +211,19 @@ class Flights:
         series = process.dynamics.run(start, process.duration_s)
         controls = dict(zip(process.dynamics.names, series, strict=True))
         lanes = np.empty((process.aircraft, process.duration_s + 1, len(FIELDS), len(start)))
+        still = np.zeros((1, len(start)))
         for names, own in zip(process.controls, lanes, strict=True):
-            speeds, accelerations, climbs, turns = (
-                controls[name] if name in controls else self._steady(name, rows) for name in names
-            )
+            for name in names:
+                if name not in controls:
+                    controls[name] = self.values[name][None, rows] if name in self.values else still
+            speeds, accelerations, climbs, turns = map(controls.__getitem__, names)
             fly(speeds, accelerations, climbs, turns, process.speed_limits, own)
         if process.prescribed is not None:
             lanes[process.prescribed.aircraft - 1] = process.prescribed._states()[..., None]
         if process.aircraft == 1:
             place(lanes[0], np.ascontiguousarray(self.geometry[rows].T), 0)
         else:
-            for own, pose in zip(lanes, meeting_poses(lanes, self.geometry[rows]), strict=True):
-                place(own, pose, TCA_S)
+            poses = meeting_poses(lanes, self.geometry[rows])
+            place(lanes[0], poses[0], TCA_S)
+            place(lanes[1], poses[1], TCA_S)
         return from_lanes(lanes)
-
-    def _steady(self, name: str, rows: Rows) -> Floats:
-        if name not in self.values:
-            return np.zeros((1, len(self.start[rows])))
-        return np.asarray(self.values[name][rows], dtype=np.float64)[None]

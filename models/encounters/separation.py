@@ -36,34 +36,36 @@ def _segment_enters(x: float, y: float, z: float, dx: float, dy: float, dz: floa
     return first < last and (x + s * dx) ** 2 + (y + s * dy) ** 2 < 1.0
 
 
+@inline_kernel
+def _segment(lanes: Floats, t: int, i: int) -> tuple[float, float, float, float, float, float]:
+    """The gap at second t, and its change by the next, in units of the NMAC limits."""
+    across, up = 1 / NMAC_RANGE_FT, 1 / NMAC_HEIGHT_FT
+    x = (lanes[1, t, NORTH, i] - lanes[0, t, NORTH, i]) * across
+    y = (lanes[1, t, EAST, i] - lanes[0, t, EAST, i]) * across
+    z = (lanes[1, t, ALTITUDE, i] - lanes[0, t, ALTITUDE, i]) * up
+    dx = (lanes[1, t + 1, NORTH, i] - lanes[0, t + 1, NORTH, i]) * across - x
+    dy = (lanes[1, t + 1, EAST, i] - lanes[0, t + 1, EAST, i]) * across - y
+    dz = (lanes[1, t + 1, ALTITUDE, i] - lanes[0, t + 1, ALTITUDE, i]) * up - z
+    return x, y, z, dx, dy, dz
+
+
 @kernel
 def near_collisions(lanes: Floats) -> tuple[Bools, Floats]:
     """For each pair of tracks, whether there is an NMAC, and the closeness.
 
     Closeness is the least √((range / 500 ft)² + (height / 100 ft)²); an NMAC is under √2.
     """
-    n = lanes.shape[3]
-    nmac, least, squared = np.zeros(n, dtype=np.bool_), np.full(n, np.inf), np.empty(n)
-    a, b = np.empty((3, n)), np.empty((3, n))
-    for t in range(lanes.shape[1]):
-        a, b = b, a
-        for axis in range(3):
-            scale = 1 / (NMAC_HEIGHT_FT if axis == ALTITUDE else NMAC_RANGE_FT)
-            for i in range(n):
-                b[axis, i] = (lanes[1, t, axis, i] - lanes[0, t, axis, i]) * scale
-        if t == 0:
-            continue
+    seconds, n = lanes.shape[1], lanes.shape[3]
+    nmac, least = np.zeros(n, dtype=np.bool_), np.full(n, np.inf)
+    for t in range(seconds - 1):
         for i in range(n):
-            x, y, z = a[0, i], a[1, i], a[2, i]
-            squared[i] = _segment_closeness(x, y, z, b[0, i] - x, b[1, i] - y, b[2, i] - z)
-        near = 0
-        for i in range(n):
-            least[i] = min(least[i], squared[i])
-            near += squared[i] < 2.0
-        for i in range(n if near else 0):
-            if squared[i] < 2.0 and not nmac[i]:
-                x, y, z = a[0, i], a[1, i], a[2, i]
-                nmac[i] = _segment_enters(x, y, z, b[0, i] - x, b[1, i] - y, b[2, i] - z)
+            x, y, z, dx, dy, dz = _segment(lanes, t, i)
+            squared, so_far = _segment_closeness(x, y, z, dx, dy, dz), least[i]
+            least[i] = squared if squared < so_far else so_far
+    for i in range(n):
+        for t in range(seconds - 1 if least[i] < 2.0 else 0):
+            x, y, z, dx, dy, dz = _segment(lanes, t, i)
+            nmac[i] |= _segment_enters(x, y, z, dx, dy, dz)
     return nmac, np.sqrt(least)
 
 

@@ -18,7 +18,7 @@ from ppl_nas.models.encounters.tracks import ALTITUDE, FIELDS, from_lanes, to_la
 from ppl_nas.studies.encounters.drawn import Drawn
 
 EQUIPAGES = {"one": 1, "both": 2}
-KERNEL_CHUNK = 232
+KERNEL_CHUNK = 224
 """Encounters flown at a time: few enough for the cache, and not a power of two, which clashes."""
 PYTHON_CHUNK = 2_056
 """The same for a loop in Python, whose calls cost more than the cache saves."""
