@@ -90,7 +90,7 @@ def _run(
     count, seconds, n = series.shape
     codes, places = np.empty((count, n), np.int64), np.empty((count, n), np.int64)
     clocks, paces, streams = np.empty((count, n)), np.empty((count, n)), np.empty(n, np.uint64)
-    due, moves = np.empty(n + 1, np.uint64), np.empty((count * n, 3), np.int64)
+    due, moves = np.empty(n + 1, np.int64), np.empty((count * n, 3), np.int64)
     for i in range(n):
         streams[i] = start[i, -1]
         for j in range(count):
@@ -113,7 +113,7 @@ def _run(
                 due[found] = i
                 found += np.uint64(clock[i] > 1.0)
             for event in range(found):
-                i = np.int64(due[event])
+                i = due[event]
                 place, old, hold = places[j, i], codes[j, i], 1.0 / pace[i]
                 stream, u = _uniform(streams[i])
                 # Given a change: a new value in the same bin, or else another bin.
