@@ -24,7 +24,7 @@ FORMS = {
         name: PLAIN.encode(name)
         for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252", "utf-32")
     },
-    "gzip": gzip.compress(EUROPEAN.encode("utf-16")),
+    "gzip": gzip.compress(EUROPEAN.encode("utf-16"), mtime=0),
     "crlf": PLAIN.replace("\n", "\r\n"),
     "cr": PLAIN.replace("\n", "\r"),
     "no final newline": PLAIN.strip(),
@@ -105,7 +105,7 @@ def test_faults_name_file_line_column_and_value(refusal, rows, fragments):
         (",".join(f"c{at}" for at in range(20_001)), "20,000 columns"),
         (b"\xd0\xcf\x11\xe0", "save it as xlsx"),
         (b"a,b\n\xc3\xa9,1\n\xe9,2\n", "line 3: is not utf-8"),
-        (gzip.compress(b"a,b\n" + b"1,2\n" * 5000)[:-9], "truncated"),
+        (gzip.compress(b"a,b\n" + b"1,2\n" * 5000, mtime=0)[:-9], "truncated"),
     ],
     ids=lambda value: repr(value[:16]),
 )
