@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ppl_nas.core.errors import InputError
+from ppl_nas.core.errors import InputError, warn
+from ppl_nas.core.version import VERSION
 from ppl_nas.io.files import PathLike, check_writable, read_text, write_text
 
 FORMAT = "ppl-nas checkpoint"
@@ -33,11 +34,15 @@ class Checkpoint:
         """The saved state, if there is any. ``digest`` stands for the inputs and settings."""
         if self._saved is not None and self._saved["digest"] != digest:
             raise InputError(
-                "was saved by a run with other inputs, settings, seed or version of ppl-nas; "
+                "was saved by a run with other inputs, settings or seed; "
                 "repeat those, or name another checkpoint file",
                 self.path,
             )
-        return None if self._saved is None else dict(self._saved["state"])
+        if self._saved is None:
+            return None
+        if (release := self._saved.get("release")) != VERSION:
+            warn(f"{self.path.name} was saved by ppl-nas {release}, whose figures are carried over")
+        return dict(self._saved["state"])
 
     def is_due(self) -> bool:
         return time.monotonic() - self._written_at >= SAVE_EVERY_S
@@ -46,6 +51,7 @@ class Checkpoint:
         record = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
+            "release": VERSION,
             "digest": digest,
             "seed": seed,
         }

@@ -137,3 +137,12 @@ def test_a_study_that_raises_names_its_cell():
 def test_with_a_logic_the_risk_ratio_is_summarised(illustrative):
     settings = {"model": illustrative, "n": 2_000, "logic": "none"}
     assert "risk_ratio" in run_experiment(estimate_risk, settings=settings).figures
+
+
+@pytest.mark.filterwarnings("default::ppl_nas.ResultWarning")
+def test_the_shipped_comparison_of_variance_control(cli):
+    summary = cli("experiment", fixture_path("variance_control.toml"), "--json").json["summary"]
+    scored = [row for row in summary if row["figure"] == "scores.relative_accuracy"]
+    accuracy = {row["method"]: row["mean"] for row in scored}
+    assert list(accuracy) == ["rmad", "fixed-noise", "liu-west", "resample-move"]
+    assert max(accuracy, key=accuracy.get) == "resample-move"

@@ -108,7 +108,10 @@ class Plan:
         if not encounters_only:
             # Their names and files do not show a table that they loaded, or a mixture's parts.
             settings["contents"] = digest_of((self.equipment, self.proposal))
-        text = repr((self.population.digest(), self.seed, settings, self.provenance.version))
+        else:
+            # Another release may draw other encounters from a seed; its totals still add to ours.
+            settings["version"] = self.provenance.version
+        text = repr((self.population.digest(), self.seed, settings))
         return hashlib.sha256(text.encode()).hexdigest()
 
     def job(self, tilts: Tilts | None = None) -> Job:

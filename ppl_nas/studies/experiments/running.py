@@ -72,6 +72,7 @@ class _Runner:
         return {
             "figures": dict(_scalars(figures)),
             "seconds": time.perf_counter() - start,
+            "version": VERSION,
             "warnings": list(found.warnings) if isinstance(found, Result) else doubts,
             "sources": [asdict(source) for source in sources],
         }
@@ -196,9 +197,7 @@ def run_experiment(
     store, digest, records = None, "", []
     if checkpoint is not None:
         store = Checkpoint(checkpoint)
-        digest = hashlib.sha256(
-            _content([study, grid, settings, seeds, VERSION]).encode()
-        ).hexdigest()
+        digest = hashlib.sha256(_content([study, grid, settings, seeds]).encode()).hexdigest()
         records = (store.load(digest) or {"records": []})["records"]
     waiting = runs[len(records) :]
     try:
@@ -237,7 +236,7 @@ def _gathered(
                 f"{name} = {value}" for name, value in described["settings"].items()
             ),
             "inputs": "; ".join(hashed),
-            "version": VERSION,
+            "version": record["version"],
         }
         taken = keys.keys() | origin.keys()
         found = {f"result.{k}" if k in taken else k: v for k, v in record["figures"].items()}
