@@ -87,7 +87,8 @@ class ConditionalSampler:
             families = condition(families, given)
         else:
             self._ratios = self._ratios_without_inference() or _ratios(families, given)
-        self._forward = ForwardSampler(families)
+        self.families = families
+        self.forward = ForwardSampler(families)
 
     @property
     def weighted(self) -> bool:
@@ -96,11 +97,11 @@ class ConditionalSampler:
     def draw(self, n: int, rng: np.random.Generator) -> tuple[Codes, Floats]:
         """Codes and log weights."""
         if self._method == "exact":
-            return self._forward.draw(n, rng)
+            return self.forward.draw(n, rng)
         if self._method == "rejection":
             return self._reject(n, rng), np.zeros(n)
         held = {name: rng.choice(len(q), n, p=q) for name, q in self._given.items()}
-        codes, log_weights = self._forward.draw(n, rng, held)
+        codes, log_weights = self.forward.draw(n, rng, held)
         # The report leaves out this 1 / P(a), without which a spread-out Q is not reproduced.
         log_weights += np.log(self._acceptance(codes))
         for name, q in self._given.items():
@@ -121,7 +122,7 @@ class ConditionalSampler:
     def _reject(self, n: int, rng: np.random.Generator) -> Codes:
         parts, kept, drawn = [], 0, 0
         while kept < n:
-            codes, _ = self._forward.draw(REJECTION_ROUND, rng)
+            codes, _ = self.forward.draw(REJECTION_ROUND, rng)
             accepted = rng.random(REJECTION_ROUND) < self._acceptance(codes)
             parts.append({name: column[accepted] for name, column in codes.items()})
             kept, drawn = kept + int(accepted.sum()), drawn + REJECTION_ROUND

@@ -9,10 +9,8 @@ from ppl_nas.core.errors import InputError
 from ppl_nas.inference.sampling.conditioning import (
     ConditionalSampler,
     Conditioning,
-    condition,
     distributions_of,
 )
-from ppl_nas.inference.sampling.forward import ForwardSampler
 from ppl_nas.models.encounters.process import Process
 from ppl_nas.studies.encounters.drawn import Drawn
 from ppl_nas.studies.encounters.proposals import Proposal
@@ -43,17 +41,16 @@ class ModelSampler:
         families = model._probabilities(model.initial)
         self._bins = ConditionalSampler(families, distributions, conditioning)
         self.self_normalised = self._bins.weighted
-        self.families = families if conditioning != "exact" else condition(families, distributions)
-        self._substituting = ForwardSampler(self.families) if proposals else None
+        self.families = self._bins.families
 
     def draw(self, batch: Batch) -> Drawn:
         rng = np.random.default_rng(batch.seed)
         proposed = {name: p.draw(batch.size, rng) for name, p in self._proposals.items()}
-        if self._substituting is None:
+        if not proposed:
             codes, log_weights = self._bins.draw(batch.size, rng)
         else:
             held = {name: own for name, (own, _, _) in proposed.items()}
-            codes, log_weights = self._substituting.draw(batch.size, rng, held)
+            codes, log_weights = self._bins.forward.draw(batch.size, rng, held)
             log_weights += sum(correction for _, _, correction in proposed.values())
         known = {name: values for name, (_, values, _) in proposed.items() if values is not None}
         flights = self.process.realise(codes, rng, known)
