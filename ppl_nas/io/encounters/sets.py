@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ppl_nas.core.errors import InputError, warn
+from ppl_nas.core.errors import InputError
 from ppl_nas.io.encounters.daa import read_daa, write_daa
 from ppl_nas.io.encounters.waypoints import read_waypoints, write_waypoints
 from ppl_nas.io.files import PathLike
@@ -37,10 +37,8 @@ def write_encounter_set(encounters: EncounterSet, path: PathLike) -> None:
     """Write MIT's binary waypoints (``.dat``) or a DAIDALUS file (``.daa``)."""
     if _is_daa(path):
         write_daa(encounters, path)
-        return
-    if encounters.source and (notice := encounters.source.notice):
-        warn(f"a waypoint file has no place for this notice, so pass it on: {notice}")
-    write_waypoints(encounters, path)
+    else:
+        write_waypoints(encounters, path)
 
 
 def read_prescribed_track(

@@ -13,7 +13,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ppl_nas.core.arrays import Floats
-from ppl_nas.core.errors import InputError
+from ppl_nas.core.errors import InputError, warn
 from ppl_nas.io.files import PathLike, reading, source_of, writing
 from ppl_nas.models.encounters.recorded import EncounterSet, Waypoints
 
@@ -64,9 +64,11 @@ def read_waypoints(path: PathLike) -> EncounterSet:
 
 @contextmanager
 def waypoint_writer(
-    path: PathLike, count: int, aircraft: int
+    path: PathLike, count: int, aircraft: int, notices: Sequence[str]
 ) -> Iterator[Callable[[Sequence[Waypoints]], None]]:
     """Yield a function that appends an encounter. Its times are counted from its start."""
+    for notice in notices:
+        warn(f"a waypoint file has no place for this notice, so pass it on: {notice}")
 
     def write(paths: Sequence[Waypoints]) -> None:
         start = paths[0].time_s[0]
@@ -90,6 +92,8 @@ def waypoint_writer(
 
 def write_waypoints(encounters: EncounterSet, path: PathLike) -> None:
     """Write a waypoint file."""
-    with waypoint_writer(path, len(encounters), len(encounters.encounters[0])) as write:
+    notice = encounters.source and encounters.source.notice
+    count, aircraft = len(encounters), len(encounters.encounters[0])
+    with waypoint_writer(path, count, aircraft, [notice] if notice else []) as write:
         for paths in encounters.encounters:
             write(paths)

@@ -12,6 +12,7 @@ from ppl_nas.core.errors import InputError, warn
 from ppl_nas.io.encounters.waypoints import waypoint_writer
 from ppl_nas.io.files import PathLike
 from ppl_nas.io.tables import table_writer
+from ppl_nas.models.encounters.limits import DURATION_S
 from ppl_nas.models.encounters.recorded import Waypoints
 from ppl_nas.models.encounters.separation import with_lead_in
 from ppl_nas.models.encounters.tracks import FIELDS, HEADING, Tracks, long_table
@@ -40,9 +41,7 @@ def track_writer(
         return
     if sampler.self_normalised:
         warn("these encounters are weighted, and a waypoint file has no place for weights")
-    for notice in notices:
-        warn(f"a waypoint file has no place for this notice, so pass it on: {notice}")
-    with waypoint_writer(path, n, sampler.aircraft) as write_encounter:
+    with waypoint_writer(path, n, sampler.aircraft, notices) as write_encounter:
 
         def write_waypoints(drawn: Drawn, numbers: Ints, lead_in_s: Ints) -> None:
             for rows in _pieces(drawn):
@@ -55,7 +54,7 @@ def track_writer(
 
 
 def _pieces(drawn: Drawn) -> Iterator[Array | slice]:
-    seconds = drawn.flights.process.duration_s + 1 if drawn.flights else 51
+    seconds = 1 + (drawn.flights.process.duration_s if drawn.flights else DURATION_S)
     return drawn.chunks(max(ROWS_AT_A_TIME // (2 * seconds), 1))
 
 
